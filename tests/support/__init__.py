@@ -1,0 +1,1 @@
+"""Builders of the small files that several test folders share."""
