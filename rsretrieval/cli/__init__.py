@@ -1,0 +1,84 @@
+"""The `rsretrieval` command. Each subcommand is `command` in the module `_<name>`."""
+
+import difflib
+import importlib
+import sys
+from typing import Any
+
+import click
+
+from rsretrieval import __version__
+from rsretrieval.cli._reporting import notices_on_stderr, report_failure
+
+# The summaries are here so that --help imports no command.
+_SECTIONS = {
+    "Start here": {
+        "demo": "Search NASA's Blue Marble for places that look alike.",
+        "build": "Embed a folder of images and index it.",
+        "search": "Find the scenes most like an image, a scene or a place.",
+        "serve": "Explore an index in a browser.",
+    },
+    "One stage at a time": {
+        "prepare": "List, check and tile a dataset.",
+        "embed": "Write the embeddings of a source as Parquet.",
+        "index": "Index embeddings, ours or others'.",
+        "export": "Bundle an index with its encoder for an edge device.",
+    },
+    "Change an index": {
+        "add": "Add scenes.",
+        "remove": "Remove scenes.",
+        "compact": "Fold additions and removals in.",
+    },
+    "Inspect": {
+        "info": "Show what an index holds and where its bytes go.",
+        "verify": "Check every byte of an index.",
+        "duplicates": "List groups of near-identical scenes.",
+        "evaluate": "Measure precision by label and the index's recall.",
+        "models": "List the encoders and whether each is ready here.",
+    },
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for section in _SECTIONS.values() for name in section]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        names = self.list_commands(ctx)
+        if cmd_name not in names:
+            nearest = difflib.get_close_matches(cmd_name, names, n=1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            ctx.fail(f"No such command {cmd_name!r}.{hint}")
+        command: click.Command = importlib.import_module(f"{__name__}._{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.list_commands(ctx)))
+        for title, summaries in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Run the subcommand, with every failure as one line and an exit status."""
+        with notices_on_stderr():
+            try:
+                super().invoke(ctx)
+                sys.stdout.flush()  # A closed pipe or a full disk may show only now.
+            except click.exceptions.Exit:
+                raise
+            except (Exception, KeyboardInterrupt) as error:
+                ctx.exit(report_failure(error))
+
+
+@click.group(
+    "rsretrieval",
+    cls=_LazyGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="rsretrieval")
+def main() -> None:
+    """From a remote-sensing image to similar scenes.
+
+    Results go to stdout, progress and warnings to stderr. The exit status is 0 when done,
+    1 on failure and 2 on misuse.
+    """

@@ -1,0 +1,85 @@
+"""What the commands say on stderr: notices, warnings and the last line of a failure."""
+
+import logging
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import click
+
+from rsretrieval._errors import RSRetrievalError, UsageError
+from rsretrieval._text import printable
+
+_FAILED, _MISUSED = 1, 2
+
+
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        _say(prefix + record.getMessage())
+
+
+@contextmanager
+def notices_on_stderr() -> Iterator[None]:
+    """Show the package's log, and libraries' warnings without their source lines."""
+    logger = logging.getLogger("rsretrieval")
+    handler, level, propagate = _StderrHandler(), logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False  # Libraries that configure the root logger would repeat each line.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+def report_failure(error: BaseException) -> int:
+    """Say in one line what went wrong, and return the exit status."""
+    if os.environ.get("RSR_DEBUG"):
+        traceback.print_exception(error)
+    _flush_or_drop_stdout()
+    if not isinstance(error, BrokenPipeError):  # The reader has had enough, as `head` does.
+        _say(f"Error: {_describe(error)}")
+    return _MISUSED if isinstance(error, UsageError | click.UsageError) else _FAILED
+
+
+def _describe(error: BaseException) -> str:
+    match error:
+        case RSRetrievalError():
+            return str(error)
+        case click.UsageError(ctx=click.Context(command_path=command)):
+            return f"{' '.join(error.format_message().split())} (see '{command} --help')"
+        case click.ClickException():
+            return error.format_message()
+        case KeyboardInterrupt() | click.Abort():
+            return "Interrupted."
+        case MemoryError():
+            return "Out of memory. Close other programs, or use smaller tiles or batches."
+        case OSError(strerror=str(reason), filename=name):
+            return f"{name}: {reason}." if name else f"{reason}."
+        case OSError():
+            return str(error)
+    return (
+        f"Unexpected {type(error).__name__}: {error}. "
+        "This is a bug in rsretrieval; set RSR_DEBUG=1 to see where."
+    )
+
+
+def _say(line: str) -> None:
+    with suppress(OSError):  # With stderr closed there is nobody left to tell.
+        click.echo(printable(line), err=True)
+
+
+def _flush_or_drop_stdout() -> None:
+    """Python flushes stdout at exit, and would report the same failure again in its own words."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
