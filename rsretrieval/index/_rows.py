@@ -1,0 +1,91 @@
+"""A checked float32 view of any array or memory map, converted a piece at a time."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rsretrieval._errors import InputError
+from rsretrieval.index import _space
+from rsretrieval.index._space import MAX_DIMENSION, MAX_EXPONENT, Floats, Space
+
+MAX_ROWS = 2**31 - 1
+_CHUNK_VALUES = 1 << 20
+
+# Powers of two. Data is left as it is if its typical row is within _ORDINARY of 1. The other two
+# keep sums of squared differences within float32, with room for a larger query.
+_ORDINARY = 10
+_LARGEST = 50
+_SMALLEST_TYPICAL = -40
+
+
+class Rows:
+    """Rows in the layouts' space. What they give may be the source's own memory: do not write."""
+
+    def __init__(self, source: NDArray[Any], space: Space) -> None:
+        self._source = source
+        self.space = space
+        self.shape: tuple[int, int] = (len(source), space.dimension)
+        self._converts = space.metric == "cosine" or space.exponent != 0
+
+    @classmethod
+    def of_stored(cls, vectors: Floats) -> Self:
+        """Rows that are in the layouts' space already."""
+        return cls(vectors, Space(vectors.shape[1], "euclidean"))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, which: slice | NDArray[np.integer[Any]]) -> Floats:
+        """C-contiguous (m, d) float32."""
+        part = self._source[which]
+        if self._converts:
+            return self.space.inward(part, "vector")
+        return np.require(part, np.float32, ["C", "A"])
+
+    def chunks(self) -> Iterator[Floats]:
+        """All rows in order, about 4 MB at a time."""
+        return (self[span] for span in spans(*self.shape))
+
+
+def spans(count: int, dimension: int) -> Iterator[slice]:
+    step = max(1, _CHUNK_VALUES // dimension)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def survey(vectors: ArrayLike, metric: str) -> tuple[Rows, NDArray[np.int64]]:
+    """Check a build's vectors in one pass. Returns their view, and the rows that are all zero."""
+    source = _space.as_numbers(vectors, "vectors")
+    _check_shape(source.shape)
+    peaks = np.empty(len(source))
+    for span in spans(*source.shape):
+        part = _space.as_float(source[span])
+        peaks[span] = np.maximum(part.max(axis=1), -part.min(axis=1))
+        if not (finite := np.isfinite(peaks[span])).all():
+            raise _space.not_finite(f"Vector {span.start + finite.argmin()}")
+    exponent = 0 if metric == "cosine" else _exponent(peaks)
+    return Rows(source, Space(source.shape[1], metric, exponent)), np.flatnonzero(peaks == 0)
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if shape[:1] == (0,):
+        raise InputError("There are no vectors to index. Give at least one.")
+    if len(shape) != 2:
+        raise InputError(f"The vectors must have the shape (rows, dimension), not {shape}.")
+    if not 1 <= shape[1] <= MAX_DIMENSION:
+        raise InputError(f"The dimension must be from 1 to {MAX_DIMENSION:,}, not {shape[1]:,}.")
+    if shape[0] > MAX_ROWS:
+        raise InputError(f"An index holds at most {MAX_ROWS:,} rows. Split the vectors.")
+
+
+def _exponent(peaks: NDArray[np.float64]) -> int:
+    """Scale by the typical row: by the largest, one stray row would flush the rest to zero."""
+    exponents = np.frexp(peaks[peaks > 0])[1]
+    if not exponents.size:
+        return 0
+    typical, largest = int(np.median(exponents)), int(exponents.max())
+    exponent = min(0 if abs(typical) <= _ORDINARY else -typical, _LARGEST - largest)
+    if typical + exponent < _SMALLEST_TYPICAL:
+        raise _space.out_of_scale(f"Vector {peaks.argmax()}", peaks.max())
+    return max(-MAX_EXPONENT, min(exponent, MAX_EXPONENT))
