@@ -1,6 +1,8 @@
 """Users' text and sizes as they are shown to people."""
 
 import re
+import unicodedata
+from collections.abc import Iterable, Sequence
 
 # C0 and C1 controls, line separators, the marks that reorder a line, and the lone surrogates
 # that stand for undecodable bytes in file names.
@@ -24,3 +26,26 @@ def format_size(size: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def aligned(rows: Iterable[Sequence[object]], sides: str) -> str:
+    """Rows as lines of columns. `sides` has "<" or ">" for each column."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    return "".join("  ".join(map(_padded, row, widths, sides)).rstrip() + "\n" for row in cells)
+
+
+def _padded(text: str, width: int, side: str) -> str:
+    padding = " " * (width - _width(text))
+    return text + padding if side == "<" else padding + text
+
+
+def _width(text: str) -> int:
+    """Cells on a terminal: two for a CJK character, none for a combining accent."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        2 if unicodedata.east_asian_width(character) in "WF" else 1
+        for character in text
+        if not unicodedata.combining(character)
+    )

@@ -1,0 +1,133 @@
+"""Hits for other programs: JSON, CSV, GeoJSON and Arrow."""
+
+import csv
+import datetime
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rsretrieval.catalog._hits import Hit, Hits
+
+_WINDOW = ("window_column", "window_row", "window_width", "window_height")
+_BBOX = ("west", "south", "east", "north")
+_CSV_COLUMNS = ("query", "rank", "id", "distance", "path", "label", *_WINDOW, *_BBOX)
+_RESERVED = frozenset((*_CSV_COLUMNS, "window", "bbox", "geometry"))
+
+# What makes a spreadsheet evaluate a cell. Some take the full-width signs too.
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+
+
+def hit_record(hit: Hit) -> dict[str, Any]:
+    """A hit as `search --format json` gives it."""
+    return {
+        "rank": hit.rank,
+        "id": hit.id,
+        "distance": _plain(hit.distance),
+        "path": hit.path,
+        "window": _plain(hit.window),
+        "label": hit.label,
+        "bbox": _plain(hit.bbox),
+    }
+
+
+def to_json(results: Sequence[Hits]) -> str:
+    """One hit a line, which both people and grep can read."""
+    entries = []
+    for hits in results:
+        records = ",".join(f"\n  {json.dumps(hit_record(hit))}" for hit in hits)
+        entries.append(f'{{"query": {json.dumps(hits.query)}, "hits": [{records}\n]}}')
+    return "[" + ",\n".join(entries) + "]\n"
+
+
+def to_csv(results: Sequence[Hits]) -> str:
+    """One row a hit. Text that a spreadsheet would evaluate gets a leading apostrophe."""
+    attributes = _attribute_columns(results)
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_csv_cell, (*_CSV_COLUMNS, *attributes.values())))
+    for hits in results:
+        for hit in hits:
+            row = [hits.query, hit.rank, hit.id, hit.distance, hit.path, hit.label]
+            row += hit.window or [None] * 4
+            row += hit.bbox or [None] * 4
+            row += [hit.attributes.get(name) for name in attributes]
+            writer.writerow(map(_csv_cell, row))
+    return text.getvalue()
+
+
+def to_geojson(results: Sequence[Hits]) -> dict[str, Any]:
+    """An RFC 7946 FeatureCollection. A hit without a place has a null geometry."""
+    attributes = _attribute_columns(results)
+    features = []
+    for hits in results:
+        for hit in hits:
+            properties = {"query": hits.query, **hit_record(hit)}
+            bbox = properties.pop("bbox")
+            for name, column in attributes.items():
+                properties[column] = _plain(hit.attributes.get(name))
+            feature = {"type": "Feature", "geometry": hit.geometry, "properties": properties}
+            features.append(feature | {"bbox": bbox} if bbox else feature)
+    return {"type": "FeatureCollection", "features": features}
+
+
+def to_arrow(results: Sequence[Hits]) -> Any:
+    """A `pyarrow.Table` with the fields of the JSON output, then the attributes."""
+    import pyarrow as pa
+
+    schema = pa.schema(
+        {
+            "query": pa.string(),
+            "rank": pa.int64(),
+            "id": pa.string(),
+            "distance": pa.float64(),
+            "path": pa.string(),
+            "window": pa.list_(pa.int64()),
+            "label": pa.string(),
+            "bbox": pa.list_(pa.float64()),
+        }
+    )
+    records = [{"query": _encodable(h.query), **hit_record(hit)} for h in results for hit in h]
+    table = pa.Table.from_pylist(records, schema)
+    for name, column in _attribute_columns(results).items():
+        values = [hit.attributes.get(name) for hits in results for hit in hits]
+        table = table.append_column(column, pa.array(values))
+    return table
+
+
+def _attribute_columns(results: Iterable[Hits]) -> dict[str, str]:
+    """Each attribute's column. GDAL and databases ignore case, so a clash does too."""
+    names = dict.fromkeys(name for hits in results for hit in hits for name in hit.attributes)
+    taken, columns = set(_RESERVED), {}
+    for name in names:
+        column = name
+        while column.lower() in taken:
+            column += "_"
+        taken.add(column.lower())
+        columns[name] = column
+    return columns
+
+
+def _plain(value: Any) -> Any:
+    """The value in types that strict JSON has."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _csv_cell(value: Any) -> Any:
+    value = _plain(value)
+    if not isinstance(value, str):
+        return value
+    return ("'" if _FORMULA.match(value) else "") + _encodable(value)
+
+
+def _encodable(text: str) -> str:
+    """A query's file name need not be valid UTF-8."""
+    return text.encode(errors="backslashreplace").decode()
