@@ -1,0 +1,43 @@
+"""rsretrieval prepare"""
+
+from typing import Any
+
+import click
+
+from rsretrieval.cli._config import config_option
+from rsretrieval.cli._source_options import source_options
+from rsretrieval.datasets import prepare
+from rsretrieval.datasets._prepare import CHECKS
+
+
+@click.command("prepare")
+@click.argument("source", type=click.Path())
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(),
+    required=True,
+    metavar="FILE",
+    help="The scene table to write, such as scenes.parquet.",
+)
+@config_option
+@click.option(
+    "--check",
+    type=click.Choice(CHECKS),
+    help="How far to open images.  [default: pixels up to 10,000 scenes, headers up to 100,000 "
+    "images, then none]",
+)
+@click.option(
+    "--export-tiles",
+    type=click.Path(),
+    metavar="DIR",
+    help="Also write each scene there as a GeoTIFF.",
+)
+@source_options
+def command(source: str, output: str, **options: Any) -> None:
+    """List, check and tile SOURCE, and write its scene table.
+
+    SOURCE is a folder, one raster, a manifest (CSV, TSV or Parquet) or a scene table. The result
+    is a SOURCE for embed and build, and remembers the options given here.
+    """
+    click.echo(prepare(source, output, **options))

@@ -1,0 +1,69 @@
+"""Opens a dataset's images to find their sizes, bands and footprints, and the bad ones."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rsretrieval._errors import InputError
+from rsretrieval.datasets._columns import with_column
+from rsretrieval.datasets._dataset import Dataset
+from rsretrieval.datasets._pixels import EmptyTileError, ImageInfo, probe, read_pixels
+from rsretrieval.datasets._scene import Scene, Skipped
+from rsretrieval.datasets._survey import survey
+
+# A reduced decode still passes over all of a file's data, and is many times cheaper for a JPEG.
+_CHECK_SIDE = 256
+
+
+@dataclass
+class Findings:
+    sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
+    bands: Counter[tuple[str, ...]] = field(default_factory=Counter)
+    empty: int = 0
+
+
+def check_scenes(dataset: Dataset, findings: Findings, *, decode: bool) -> Dataset:
+    """The scenes that can be read, with the footprints that their files give."""
+    options = dataset.read_options
+    headers: dict[str, ImageInfo] = {}
+
+    def check(scene: Scene) -> ImageInfo:
+        info = headers.get(scene.path) or probe(scene.path, options)
+        if decode:
+            read_pixels(scene.path, scene.window, options, _CHECK_SIDE)
+        return info
+
+    kept: list[bool] = []
+    geometries: list[bytes | None] = []
+    skipped = dict.fromkeys(dataset.skipped)
+    for scene, info in survey(check, dataset, "Checking", len(dataset), "scenes"):
+        kept.append(not isinstance(info, Exception))
+        if isinstance(info, EmptyTileError):
+            findings.empty += 1
+        elif isinstance(info, Exception):
+            skipped[Skipped(scene.path, str(info))] = None
+        else:
+            if scene.path not in headers:  # An image's tiles are adjacent, so one header will do.
+                headers = {scene.path: info}
+                findings.sizes[info.width, info.height] += 1
+                findings.bands[tuple(info.bands)] += 1
+            footprint = scene.footprint or info.footprint(scene.window)
+            geometries.append(footprint.wkb if footprint else None)
+    if findings.empty == len(dataset):
+        raise InputError(
+            f"Every scene in {dataset.root} is mostly empty. Check --nodata, or lower --min-valid."
+        )
+    listing = with_column(dataset._listing.filter(pa.array(kept)), "geometry", geometries)
+    return dataclasses.replace(dataset, _listing=listing, skipped=tuple(skipped))
+
+
+def count_images(dataset: Dataset) -> int:
+    return int(pc.count_distinct(dataset._listing["path"]).as_py())
+
+
+def count_classes(dataset: Dataset) -> dict[str, int]:
+    counts = pc.value_counts(dataset._listing["label"].drop_null()).to_pylist()
+    return dict(sorted((row["values"], row["counts"]) for row in counts))

@@ -1,0 +1,44 @@
+"""The Arrow columns that describe scenes.
+
+A listing is a table of `path` (relative to the root, or absolute if it lies elsewhere), `window`,
+`label` and `geometry` (WKB in WGS84), followed by the source's own attributes.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+WINDOW_TYPE = pa.list_(pa.int32())
+CORE_COLUMNS = {
+    "path": pa.string(),
+    "window": WINDOW_TYPE,
+    "label": pa.string(),
+    "geometry": pa.binary(),
+}
+# Names that scenes, features and hits use for themselves. So does any that starts with "_".
+RESERVED_NAMES = frozenset({*CORE_COLUMNS, "id", "embedding", "bbox", "rank", "distance", "query"})
+
+
+def make_listing(columns: Mapping[str, Any]) -> pa.Table:
+    """Build a listing from lists or arrays. Core columns that are left out are null."""
+    rows = len(columns["path"])
+    core = {
+        name: pa.array(columns[name], kind) if name in columns else pa.nulls(rows, kind)
+        for name, kind in CORE_COLUMNS.items()
+    }
+    return pa.table(core | {name: columns[name] for name in columns if name not in core})
+
+
+def with_column(listing: pa.Table, name: str, values: Sequence[Any] | pa.Array) -> pa.Table:
+    """Replace one of the core columns."""
+    position = listing.schema.get_field_index(name)
+    return listing.set_column(position, name, pa.array(values, CORE_COLUMNS[name]))
+
+
+def geo_metadata() -> dict[str, str]:
+    """GeoParquet 1.1 metadata for a `geometry` column of WKB in WGS84."""
+    column = {"encoding": "WKB", "geometry_types": []}
+    geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    return {"geo": json.dumps(geo)}

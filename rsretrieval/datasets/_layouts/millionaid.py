@@ -1,0 +1,104 @@
+"""MillionAID, as published and as ViTAE's RSP rearranged it."""
+
+from pathlib import Path
+
+import pyarrow as pa
+
+from rsretrieval._errors import InputError, StorageError
+from rsretrieval.datasets._columns import make_listing
+from rsretrieval.datasets._layouts.common import by_folder, mismatch, skip_strays, split_name
+from rsretrieval.datasets._scene import Skipped
+from rsretrieval.datasets._walk import Found
+
+_TREE = (
+    "train/<top>/[<mid>/]<leaf>/<image> and test/<image>, "
+    "or all_img/<image> beside train_labels.txt and valid_labels.txt"
+)
+_RSP_IMAGES = "all_img/"
+_RSP_LISTS = {"train": "train_labels.txt", "val": "valid_labels.txt"}
+_TEXT_COLUMNS = ("path", "label", "split", "top_class", "mid_class", "leaf_class")
+
+
+def list_images(root: Path, found: Found) -> pa.Table:
+    lists = {split: root / name for split, name in _RSP_LISTS.items() if (root / name).is_file()}
+    if lists and (root / _RSP_IMAGES).is_dir():
+        return _list_rsp(root, found, lists)
+    return _list_hierarchy(root, found)
+
+
+def _list_hierarchy(root: Path, found: Found) -> pa.Table:
+    above = [root.name] if split_name(root.name) else []
+    runs = [(_split_and_classes(levels, above), files) for levels, files in by_folder(found.files)]
+    trained = [classes for (split, classes), _ in runs if split == "train"]
+    tops = {classes[0] for classes in trained if len(classes) in (2, 3)}
+    columns: dict[str, list[str | None]] = {name: [] for name in _TEXT_COLUMNS}
+    for (split, classes), files in runs:
+        # Folders under test/ may be mere batches: they are classes only if train/ has them too.
+        labelled = len(classes) in (2, 3) and classes[0] in tops
+        if split is None or (split == "train" and not labelled):
+            skip_strays(root, found, files, "millionaid")
+            continue
+        top, leaf = (classes[0], classes[-1]) if labelled else (None, None)
+        mid = classes[1] if labelled and len(classes) == 3 else None
+        columns["path"] += files
+        for name, value in zip(_TEXT_COLUMNS[1:], (leaf, split, top, mid, leaf), strict=True):
+            columns[name] += [value] * len(files)
+    if not columns["path"] or (trained and not tops):
+        raise mismatch(root, found, "millionaid", _TREE)
+    return make_listing({name: pa.array(values, pa.string()) for name, values in columns.items()})
+
+
+def _split_and_classes(levels: list[str], above: list[str]) -> tuple[str | None, list[str]]:
+    if not (levels and split_name(levels[0])):
+        levels = above + levels
+    return (split_name(levels[0]) if levels else None), levels[1:]
+
+
+def _list_rsp(root: Path, found: Found, lists: dict[str, Path]) -> pa.Table:
+    files = [file for file in found.files if file.startswith(_RSP_IMAGES)]
+    if not files:
+        raise mismatch(root, found, "millionaid", _TREE)
+    skip_strays(
+        root, found, [f for f in found.files if not f.startswith(_RSP_IMAGES)], "millionaid"
+    )
+    entries: dict[str, tuple[str, int, str]] = {}
+    for split, path in lists.items():
+        _read_label_list(path, split, entries)
+    rows = [entries.pop(file[len(_RSP_IMAGES) :], (None, None, None)) for file in files]
+    found.skipped += (
+        Skipped(str(root / _RSP_IMAGES / name), f"{lists[split].name} lists it, but it is missing")
+        for name, (_, _, split) in entries.items()
+    )
+    return make_listing(
+        {
+            "path": files,
+            "label": [row[0] for row in rows],
+            "split": pa.array([row[2] for row in rows], pa.string()),
+            "class_index": pa.array([row[1] for row in rows], pa.int64()),
+        }
+    )
+
+
+def _read_label_list(path: Path, split: str, entries: dict[str, tuple[str, int, str]]) -> None:
+    shared: dict[tuple[str, int, str], tuple[str, int, str]] = {}  # One tuple a class, not a line.
+    try:
+        with path.open(encoding="utf-8-sig") as lines:
+            for number, line in enumerate(lines, 1):
+                words = line.split()
+                if not words:
+                    continue
+                if len(words) < 3 or not words[-1].isdecimal():
+                    raise InputError(
+                        f"{path}, line {number}: expected a file name, a class name and an "
+                        f"integer, but found {line.strip()!r}."
+                    )
+                entry = (" ".join(words[1:-1]), int(words[-1]), split)
+                if entries.setdefault(words[0], shared.setdefault(entry, entry)) != entry:
+                    raise InputError(
+                        f"{path}, line {number}: {words[0]} is already listed with another class "
+                        "or split. Remove one of the two lines."
+                    )
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    except OSError as error:
+        raise StorageError(f"Cannot read {path}: {error.strerror}.") from error

@@ -1,0 +1,153 @@
+"""Reads CSV and TSV, as programs and spreadsheets save them, into columns of text."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+
+from rsretrieval._errors import InputError, UsageError
+
+# UTF-32's marks start with UTF-16's, so they come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ",;\t|"
+_HEADER_LINES = 100
+_CHUNK_ROWS = 20_000
+# White space, and the invisible characters that pasting and joining files leave behind.
+_PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a"
+_EXCEL_TEXT = re.compile(r'="(.*)"')
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A sheet's text, with empty cells as null, and the line on which each row starts."""
+
+    table: pa.Table
+    lines: pa.Array
+    delimiter: str
+
+
+def read_cells(path: Path, encoding: str | None, is_key: Callable[[str], bool]) -> Cells | None:
+    """Read the table under the first row that has a key cell. None if there is no such row."""
+    codec = _choose_codec(path, encoding)
+    try:
+        with path.open(encoding=codec, newline="") as text:
+            head = list(itertools.islice(text, _HEADER_LINES))
+            found = _find_header(head, is_key)
+            if found is None:
+                return None
+            start, delimiter = found
+            rows = _rows(path, itertools.chain(head[start:], text), delimiter, start)
+            return _collect(path, rows, delimiter)
+    except UnicodeError as error:
+        raise _undecodable(path, codec) from error
+
+
+def _choose_codec(path: Path, encoding: str | None) -> str:
+    with path.open("rb") as file:
+        start = file.read(64)
+    for mark, codec in _MARKS:
+        if start.startswith(mark):
+            return codec
+    if encoding:
+        try:
+            "a".encode(encoding)
+        except LookupError:
+            raise UsageError(
+                f"--encoding {encoding} is unknown. Use a name such as cp1252, cp1251 or gbk."
+            ) from None
+        return encoding
+    # No other encoding of a header has a zero in every other byte.
+    for codec, zeros in ("utf-16-le", start[1:8:2]), ("utf-16-be", start[0:8:2]):
+        if zeros == bytes(4):
+            return codec
+    return "utf-8"
+
+
+def _undecodable(path: Path, codec: str) -> InputError:
+    place = ""
+    try:
+        path.read_bytes().decode(codec)
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start].decode(codec, "replace")
+        line = len(re.findall(r"\r\n|\r|\n", before)) + 1
+        place = f", line {line}, byte 0x{error.object[error.start]:02X} after {before[-20:]!r}"
+    except UnicodeError:  # UTF-16 or UTF-32 was named, and there is no mark to give the order.
+        pass
+    return InputError(
+        f"{path}{place}: the text is not {codec.removesuffix('-sig').upper()}. Save it as "
+        "'CSV UTF-8', or name its code page, such as --encoding cp1252 (Western European Windows)."
+    )
+
+
+def _clean(cell: str) -> str:
+    cell = cell.strip(_PADDING)
+    if cell.startswith('="') and (quoted := _EXCEL_TEXT.fullmatch(cell)):
+        return quoted[1]
+    return cell
+
+
+def _find_header(head: list[str], is_key: Callable[[str], bool]) -> tuple[int, str] | None:
+    lone = None
+    for number, line in enumerate(head):
+        for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
+            try:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            except csv.Error:
+                continue
+            names = list(filter(None, map(_clean, cells)))
+            if any(map(is_key, names)):
+                if len(names) > 1:
+                    return number, delimiter
+                # One word alone may be a title, if a wider header follows.
+                lone = lone or (number, delimiter)
+    return lone
+
+
+def _rows(
+    path: Path, text: Iterator[str], delimiter: str, start: int
+) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = start + 1
+    try:
+        for row in reader:
+            cells = [_clean(cell) for cell in row]
+            if any(cells):
+                yield line, cells
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {line}: a quoted cell is not closed, or text follows its closing quote "
+            f'({error}). Write a quote inside a cell as "".'
+        ) from error
+
+
+def _collect(path: Path, rows: Iterator[tuple[int, list[str]]], delimiter: str) -> Cells:
+    _, header = next(rows)
+    width = len(header)
+    columns: list[list[pa.Array]] = [[] for _ in header]
+    lines: list[int] = []
+    while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
+        chunk = [(line, cells) for line, cells in chunk if cells != header]  # Joined files.
+        for line, cells in chunk:
+            if any(cells[width:]):
+                raise InputError(
+                    f"{path}, line {line}: {len(cells)} cells under a header of {width}. "
+                    f"Put quotes around cells that contain {delimiter!r}."
+                )
+            cells += [""] * (width - len(cells))
+            lines.append(line)
+        for position, column in enumerate(columns):
+            column.append(pa.array([cells[position] or None for _, cells in chunk], pa.string()))
+    arrays = [pa.chunked_array(column, pa.string()) for column in columns]
+    return Cells(pa.table(arrays, names=header), pa.array(lines, pa.int64()), delimiter)

@@ -1,0 +1,93 @@
+"""`prepare`: list, tile and check a source, and write its scene table."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rsretrieval._atomic import atomic_write, storage_errors
+from rsretrieval._errors import UsageError
+from rsretrieval._text import printable
+from rsretrieval.datasets._open import open_dataset
+from rsretrieval.datasets._scene import Skipped
+from rsretrieval.datasets._summary import PrepareSummary
+
+CHECKS = ("pixels", "headers", "none")
+# By default, check as deeply as takes about a minute.
+_MOST_DECODED = 10_000
+_MOST_OPENED = 100_000
+
+
+def prepare(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    check: str | None = None,
+    export_tiles: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> PrepareSummary:
+    """Write a source's scenes to a Parquet scene table, which is a source too.
+
+    check: "pixels" decodes every scene, "headers" opens every image, and "none" opens none. The
+        default is "pixels" up to 10,000 scenes and "headers" up to 100,000 images.
+    export_tiles: a folder that receives each scene as a GeoTIFF. It implies "pixels".
+    options: those of `open_dataset`.
+    """
+    # Deferred, so that importing the package does not load Arrow.
+    from rsretrieval.datasets import _checking, _sources, _table, _tile_export
+
+    table = Path(output)
+    tiles = None if export_tiles is None else Path(export_tiles)
+    _check_options(Path(source), table, check, tiles)
+    if table.is_file() and table.stat().st_size and not _table.is_scene_table(table):
+        raise UsageError(f"{table} exists and is not a scene table. Choose another output.")
+    dataset = open_dataset(source, **options)
+    if check is None and (tiles or len(dataset) <= _MOST_DECODED):
+        check = "pixels"
+    elif check is None:
+        check = "headers" if _checking.count_images(dataset) <= _MOST_OPENED else "none"
+    findings = _checking.Findings()
+    if check != "none":
+        dataset = _checking.check_scenes(dataset, findings, decode=check == "pixels")
+        _sources.require_scenes(dataset, source)
+    if tiles:
+        _tile_export.export_tiles(dataset, tiles)
+    _table.write_scene_table(dataset, table)
+    return PrepareSummary(
+        output=table,
+        scenes=len(dataset),
+        images=_checking.count_images(dataset),
+        located=len(dataset) - dataset._listing["geometry"].null_count,
+        empty=findings.empty,
+        check=check,
+        classes=_checking.count_classes(dataset),
+        sizes=dict(findings.sizes),
+        bands=dict(findings.bands),
+        skipped=dataset.skipped,
+        report=_write_report(table, dataset.skipped),
+    )
+
+
+def _check_options(source: Path, table: Path, check: str | None, tiles: Path | None) -> None:
+    if check not in (None, *CHECKS):
+        raise UsageError(f"Unknown --check {check!r}. Choose: {', '.join(CHECKS)}.")
+    if table.is_dir():
+        raise UsageError(f"{table} is a folder. Name a file, such as {table / 'scenes.parquet'}.")
+    if tiles and check not in (None, "pixels"):
+        raise UsageError(f"--export-tiles decodes every scene. Leave --check {check} out.")
+    if tiles and source.is_dir() and tiles.resolve().is_relative_to(source.resolve()):
+        raise UsageError(
+            f"--export-tiles {tiles} lies inside the source, where the next listing would take "
+            "the tiles for images. Choose a folder outside it."
+        )
+
+
+def _write_report(table: Path, skipped: Sequence[Skipped]) -> Path | None:
+    report = table.with_suffix(".skipped.txt")
+    if not skipped:
+        with storage_errors(report):
+            report.unlink(missing_ok=True)
+        return None
+    with atomic_write(report) as file:
+        file.writelines(f"{printable(entry)}\n".encode() for entry in skipped)
+    return report
