@@ -1,0 +1,183 @@
+"""Which of a file's bands are read, and what they are called."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from rsretrieval._errors import InputError, UsageError
+from rsretrieval.datasets._pixels._sensors import Sensor, band_code, sensor_of_labels
+from rsretrieval.datasets._pixels._source import Header
+
+RGB = ("red", "green", "blue")
+# Each spectral band with its other spellings (STAC's among them), in the order of Pixels.bands.
+_SPELLINGS = {
+    "red": "r",
+    "green": "g",
+    "blue": "b",
+    "coastal": "coastalaerosol aerosol aerosols ultrablue",
+    "yellow": "",
+    "pan": "panchromatic",
+    "rededge1": "rededge re1 rededge071",
+    "rededge2": "re2 rededge075",
+    "rededge3": "re3 rededge078",
+    "nir": "n nirbroad broadnir nearinfrared nearir nir1",
+    "nir_narrow": "nir08 narrownir",
+    "water_vapor": "watervapour nir09",
+    "cirrus": "",
+    "swir1": "swir16 shortwaveinfrared1",
+    "swir2": "swir22 shortwaveinfrared2",
+    "thermal1": "thermal lwir lwir11 tirs1 thermalinfrared1",
+    "thermal2": "lwir12 tirs2 thermalinfrared2",
+}
+SPECTRAL_BANDS = tuple(_SPELLINGS)
+_NAMES = {
+    spelling: name
+    for name, others in _SPELLINGS.items()
+    for spelling in (name.replace("_", ""), *others.split())
+}
+_SKIP = "-"
+_NO_NAME = re.compile(r"((band|layer|channel)\d*|\d*|gr[ae]y|undefined)")
+
+
+class Selection(NamedTuple):
+    indexes: tuple[int, ...]  # from 0, in the order of `names`
+    names: tuple[str, ...]
+    alpha: int | None
+    sensor: Sensor | None
+    declared: bool  # named by the user or the product, not only by how a viewer would show them
+
+
+def parse_bands(bands: str | Iterable[object]) -> tuple[str, ...]:
+    """Check the `bands` option, and give its items in one spelling."""
+    given = bands.split(",") if isinstance(bands, str) else bands
+    items = tuple(re.sub(r"\s*[=:]\s*", "=", str(item).strip().lower()) for item in given)
+    items = tuple(_SKIP if item in ("_", "skip") else item for item in items)
+    patterns = (r"[1-9]\d*", r"[a-z][\w -]*=[1-9]\d*", r"[a-z][\w -]*|-")
+    used = [item for item in items if item != _SKIP]
+    if not used or not any(all(re.fullmatch(p, item) for item in items) for p in patterns):
+        raise UsageError(
+            f"--bands {','.join(items)} is not understood. Give names in the file's order "
+            "(blue,green,red,nir), numbers from 1 (4,3,2), or pairs (red=4,green=3,blue=2)."
+        )
+    if len({_name(item.partition("=")[0], None) or item for item in used}) < len(used):
+        raise UsageError(f"--bands {','.join(items)} names a band twice.")
+    return items
+
+
+def select_bands(header: Header, sensor: Sensor | None, wanted: Sequence[str]) -> Selection:
+    """Apply, in falling rank: --bands, descriptions, the sensor's order, colour interpretation."""
+    labels = [item.partition("=")[0] for item in wanted]
+    sensor = sensor or header.sensor or sensor_of_labels([*header.descriptions, *labels])
+    alpha = header.colours.index("alpha") if "alpha" in header.colours else None
+    data_bands = [index for index in range(header.count) if index != alpha]
+
+    named = _described(header, sensor)
+    described = bool(named)
+    if sensor and not named:
+        # GDAL marks the fourth of four 8-bit bands as alpha unasked, also NAIP's infrared.
+        stack = sensor.stack(header.count) or sensor.stack(len(data_bands))
+        named = dict(enumerate(stack or ()))
+        if not named and not wanted:
+            raise _wrong_count(header, sensor)
+    declared = bool(named or wanted)
+    if not described:
+        named = named or {i: c for i, c in enumerate(header.colours) if c in SPECTRAL_BANDS}
+    elif not set(named.values()) & set(RGB) and not any(map(band_code, named.values())):
+        named = {i: c for i, c in enumerate(header.colours) if c in RGB} | named
+
+    if not wanted:
+        chosen = dict.fromkeys(data_bands, "") | named
+    elif wanted[0].isdigit():
+        chosen = _by_number(header, wanted, named if described or sensor else {})
+    elif "=" in wanted[0]:
+        pairs = (item.split("=") for item in wanted)
+        chosen = {_index(header, number): _name(label, sensor) for label, number in pairs}
+    else:
+        names = [_name(item, sensor) if item != _SKIP else _SKIP for item in wanted]
+        chosen = _by_name(header, names, named, described, data_bands)
+    indexes, ordered = _in_order(chosen, header)
+    return Selection(indexes, ordered, None if alpha in chosen else alpha, sensor, declared)
+
+
+def _name(label: str, sensor: Sensor | None) -> str:
+    """The band name for a label, or "" if the label says nothing."""
+    letters = re.sub(r"[\W_]", "", label.lower())
+    if code := band_code(label):
+        return sensor.codes.get(code, code) if sensor else code
+    if _NO_NAME.fullmatch(letters):
+        return ""
+    return _NAMES.get(letters) or re.sub(r"\W+", "_", label.strip().lower())
+
+
+def _described(header: Header, sensor: Sensor | None) -> dict[int, str]:
+    named = {
+        index: name
+        for index, label in enumerate(header.descriptions)
+        if label and (name := _name(label, sensor)) not in ("", "alpha")
+    }
+    if not any(name in SPECTRAL_BANDS for name in named.values()):
+        # Free text, such as a file name, gives way to anything that does name the bands.
+        shown_in_colour = set(RGB) <= set(header.colours)
+        if sensor or shown_in_colour or len(set(named.values())) < len(named):
+            return {}
+    return named
+
+
+def _by_number(header: Header, numbers: Sequence[str], named: dict[int, str]) -> dict[int, str]:
+    indexes = [_index(header, number) for number in numbers]
+    if len(indexes) == len(RGB) and not all(named.get(i) in SPECTRAL_BANDS for i in indexes):
+        return dict(zip(indexes, RGB, strict=True))
+    return {index: named.get(index, "") for index in indexes}
+
+
+def _by_name(
+    header: Header, names: list[str], named: dict[int, str], described: bool, data_bands: list[int]
+) -> dict[int, str]:
+    """Names either pick from bands that have names, or name every band in the file's order."""
+    wanted = set(names) - {_SKIP}
+    present = wanted <= set(named.values())
+    if not (described and present):
+        for indexes in (range(header.count), data_bands):
+            if len(names) == len(indexes):
+                pairs = zip(indexes, names, strict=True)
+                return {index: name for index, name in pairs if name not in (_SKIP, "alpha")}
+    if present:
+        return {index: name for index, name in named.items() if name in wanted}
+    known = f" ({', '.join(named.values())})" if named else ""
+    raise InputError(
+        f"{header.name} has {header.count} bands{known}, but --bands names {len(names)}: "
+        f"{', '.join(names)}. Name each band of the file, with - for those to leave out, "
+        "or give pairs such as red=4,green=3,blue=2."
+    )
+
+
+def _index(header: Header, number: str) -> int:
+    if int(number) > header.count:
+        raise InputError(f"{header.name} has {header.count} bands, but --bands asks for {number}.")
+    return int(number) - 1
+
+
+def _in_order(chosen: dict[int, str], header: Header) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    names = [name for name in chosen.values() if name]
+    if not chosen or len(set(names)) < len(names):
+        raise InputError(
+            f"{header.name} has no distinct bands to read ({', '.join(names) or 'only alpha'}). "
+            "Choose them with --bands, such as red=3,green=2,blue=1."
+        )
+    ranked = sorted(
+        (SPECTRAL_BANDS.index(name) if name in _SPELLINGS else len(_SPELLINGS), name, index)
+        for index, name in chosen.items()
+        if name
+    )
+    order = {index: name for _, name, index in ranked}
+    order |= {index: f"band{n}" for n, (index, name) in enumerate(chosen.items(), 1) if not name}
+    return tuple(order), tuple(order.values())
+
+
+def _wrong_count(header: Header, sensor: Sensor) -> InputError:
+    counts = " or ".join(str(len(stack.split())) for stack in sensor.stacks)
+    kind = "is an RGB picture" if header.colours[:3] == RGB else f"has {header.count} unnamed bands"
+    return InputError(
+        f"{header.name} {kind}, but --sensor {sensor.name} means files of {counts} bands. "
+        "Use a file of that sensor, or name this one's bands with --bands."
+    )

@@ -1,0 +1,171 @@
+"""JPEG, PNG and other 8-bit pictures, through Pillow: far quicker to start than GDAL."""
+
+import importlib
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image
+
+from rsretrieval._errors import InputError
+from rsretrieval.datasets._pixels._bands import RGB
+from rsretrieval.datasets._pixels._orientation import ORIENTATION_TAG
+from rsretrieval.datasets._pixels._source import Block, Header, unreadable
+from rsretrieval.datasets._pixels._types import Rectangle
+
+# Opening with the format's own class skips Pillow's global pixel limit: ours is an option.
+PICTURE_FORMATS = {"JPEG": "Jpeg", "PNG": "Png", "WEBP": "WebP", "BMP": "Bmp"}
+_COLOURS = {"L": ("gray",), "LA": ("gray", "alpha"), "RGB": RGB, "RGBA": (*RGB, "alpha")}
+_EXACT_PIXELS = 2**22  # a larger JPEG is decoded at 1/2, 1/4 or 1/8 size when that is enough
+_END_OF_JPEG = b"\xff\xd9"
+_ZERO_RUN = 256
+
+
+class PictureSource:
+    """Decodes the whole picture on the first read, and keeps it. Owns `file`."""
+
+    def __init__(self, file: IO[bytes], kind: str, name: str) -> None:
+        self._file, self._kind, self._decoded = file, kind, False
+        prefix = PICTURE_FORMATS[kind]
+        plugin = importlib.import_module(f"PIL.{prefix}ImagePlugin")
+        with _decoding(name):
+            file.seek(0)
+            self._image: Any = getattr(plugin, f"{prefix}ImageFile")(file)
+        self._mode = plain_mode(self._image)
+        width, height = self._image.size
+        self.header = Header(
+            name,
+            width,
+            height,
+            len(self._mode),
+            np.dtype(np.uint8),
+            colours=_COLOURS[self._mode],
+            orientation=_orientation(self._image),
+            sequential=True,
+            held_bytes=4 * width * height,
+        )
+
+    def shrink(self, side: int) -> None:
+        """Before the first read: let a large JPEG decode small, but to no less than `side`."""
+        width, height = self._image.size
+        if self._kind == "JPEG" and width * height > _EXACT_PIXELS:
+            ratio = max(1, max(width, height) // side)
+            self._image.draft(None, (max(1, width // ratio), max(1, height // ratio)))
+            self.header = replace(self.header, width=self._image.width, height=self._image.height)
+
+    def read(self, window: Rectangle, indexes: tuple[int, ...]) -> Block:
+        with _decoding(self.header.name):
+            if not self._decoded:
+                self._decode()
+            column, row, width, height = window
+            part = self._image
+            if (width, height) != part.size:
+                part = part.crop((column, row, column + width, row + height))
+            if part.mode != self._mode:
+                part = part.convert(self._mode)
+            values = np.frombuffer(part.tobytes(), np.uint8).reshape(height, width, -1)
+        return Block(values.transpose(2, 0, 1)[list(indexes)], None)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __del__(self) -> None:
+        self.close()
+
+    def _decode(self) -> None:
+        if self._file.closed:
+            raise OSError("its data are incomplete")
+        try:
+            if self._kind == "JPEG":
+                self._decode_jpeg()
+            else:
+                self._load(getattr(self._image, "load_read", self._file.read))
+            self._decoded = True
+        finally:
+            self.close()
+
+    def _load(self, read: Any) -> None:
+        """Fail at the end of the data even if another library told Pillow to pad instead."""
+
+        def read_or_fail(size: int) -> bytes:
+            try:
+                if data := read(size):
+                    return bytes(data)
+            except (IndexError, struct.error):
+                pass
+            raise OSError("the file ends before the picture does")
+
+        if self._kind == "WEBP":  # decoded in one piece, which cannot be padded
+            self._image.load()
+            return
+        self._image.load_read = read_or_fail
+        try:
+            self._image.load()
+        finally:
+            del self._image.load_read  # it refers back to the image, which would then linger
+
+    def _decode_jpeg(self) -> None:
+        if _ends_in_zeros(self._file):
+            raise OSError("zeros stand where its end should be")
+        self._load(self._file.read)
+        # Where the data stop at an end marker, libjpeg fills in mid-grey and Pillow says nothing.
+        corner = self._image.getpixel((self._image.width - 1, self._image.height - 1))
+        if corner in (128, (128, 128, 128)) and _stops_early(self._file):
+            raise OSError("its data end before the picture does")
+
+
+def plain_mode(image: Image.Image) -> str:
+    """The one of L, LA, RGB and RGBA that holds a picture's colours and transparency."""
+    base = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    return base + "A" if image.has_transparency_data else base
+
+
+def has_appended_mask(file: IO[bytes]) -> bool:
+    """Whether GDAL put a mask after a JPEG; its last four bytes then say where the JPEG ends."""
+    size = file.seek(-4, os.SEEK_END)
+    end = int.from_bytes(file.read(4), "little")
+    if not 2 < end < size:
+        return False
+    file.seek(end - 2)
+    return file.read(2) == _END_OF_JPEG
+
+
+def _ends_in_zeros(file: IO[bytes]) -> bool:
+    """An interrupted download leaves zeros; a camera may too, but after the end marker."""
+    end = file.seek(0, os.SEEK_END)
+    file.seek(max(0, end - _ZERO_RUN))
+    if file.read().strip(b"\0"):
+        return False
+    file.seek(0)
+    data = file.read()
+    return data.rfind(_END_OF_JPEG) < data.rfind(b"\xff\xda")  # no end after the last scan
+
+
+def _stops_early(file: IO[bytes]) -> bool:
+    from rsretrieval.datasets._pixels._raster import jpeg_stops_early
+
+    file.seek(0)
+    return jpeg_stops_early(file.read())
+
+
+def _orientation(image: Image.Image) -> int:
+    if "exif" not in image.info:
+        return 1
+    try:
+        return int(image.getexif().get(ORIENTATION_TAG, 1))
+    except Exception:  # viewers show a picture with broken EXIF as it is stored
+        return 1
+
+
+@contextmanager
+def _decoding(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Pillow's parsers raise many kinds on damaged files
+        raise unreadable(name, error) from error

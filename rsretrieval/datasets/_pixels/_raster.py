@@ -1,0 +1,207 @@
+"""TIFF, JPEG 2000, VRT and the pictures that Pillow cannot read well, through GDAL."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+from rasterio.enums import MaskFlags
+from rasterio.errors import NotGeoreferencedWarning
+
+from rsretrieval._errors import InputError
+from rsretrieval.datasets._pixels._bands import RGB
+from rsretrieval.datasets._pixels._georeference import Georeference
+from rsretrieval.datasets._pixels._options import UNIT_CHOICES
+from rsretrieval.datasets._pixels._source import Block, Header, unreadable
+from rsretrieval.datasets._pixels._types import Mask, Rectangle
+
+UNITS_TAG = "RSRETRIEVAL_UNITS"
+# Room for a row of tiles across a wide striped image. GDAL's own limit is 5% of all memory.
+_BLOCK_CACHE_BYTES = 128 * 2**20
+_FILE_SETTINGS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # ask for sidecars by name: folders can be huge
+    "GDAL_PAM_ENABLED": "YES",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # else a truncated JPEG is padded with grey
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that path does not notice truncation
+}
+_UPLOAD_SETTINGS = _FILE_SETTINGS | {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GDAL_PAM_ENABLED": "NO",
+}
+_UPLOAD_BYTES_A_PIXEL = 32
+
+# A picture needs no place. Set once, since catch_warnings is not thread-safe.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+if "GDAL_CACHEMAX" not in os.environ:
+    rasterio.env.set_gdal_config("GDAL_CACHEMAX", _BLOCK_CACHE_BYTES)
+
+
+class RasterSource:
+    """Reads by window. Palettes and depths under 8 bits come out as 8-bit colours."""
+
+    def __init__(self, dataset: Any, name: str, orientation: int, memory: Any = None) -> None:
+        self._dataset, self._memory = dataset, memory
+        if not dataset.count or any(dtype.startswith("complex") for dtype in dataset.dtypes):
+            raise InputError(
+                f"{name} holds no bands of real numbers. "
+                "Convert the part you need with gdal_translate, complex values to amplitude."
+            )
+        self.header = _header(dataset, name, orientation)
+        if memory is None:
+            place = Georeference.of(dataset)
+            self.header = replace(self.header, georeference=place, files=tuple(dataset.files))
+        self._masks = _mask_bands(dataset)
+        self._palette = _palette(dataset)
+        if self._palette is not None:
+            colours = (*RGB, "alpha")[: len(self._palette)]
+            self.header = replace(
+                self.header,
+                count=len(colours),
+                dtype=np.dtype(np.uint8),
+                colours=colours,
+                descriptions=(),
+                nodata=(),
+                scales=(),
+                offsets=(),
+            )
+
+    @classmethod
+    def from_file(cls, path: str, driver: str, orientation: int = 1) -> "RasterSource":
+        with _gdal(path, _FILE_SETTINGS):
+            return cls(rasterio.open(Path(path), driver=driver), path, orientation)
+
+    @classmethod
+    def from_upload(
+        cls, data: bytes, driver: str, name: str, orientation: int, max_pixels: int
+    ) -> "RasterSource":
+        """With one driver and no sidecars, GDAL has only these bytes to go by."""
+        with _gdal(name, _UPLOAD_SETTINGS):
+            memory = rasterio.MemoryFile(data)
+            dataset = memory.open(driver=driver)
+            _check_upload(dataset, name, max_pixels)
+            return cls(dataset, name, orientation, memory)
+
+    def read(self, window: Rectangle, indexes: tuple[int, ...]) -> Block:
+        area = rasterio.windows.Window(*window)
+        with _gdal(self.header.name, _UPLOAD_SETTINGS if self._memory else _FILE_SETTINGS):
+            return Block(self._values(area, indexes), self._valid(area, indexes))
+
+    def close(self) -> None:
+        self._dataset.close()
+        if self._memory:
+            self._memory.close()
+
+    def _values(self, area: Any, indexes: tuple[int, ...]) -> NDArray[Any]:
+        read = self._dataset.read
+        if self._palette is not None:
+            values = self._palette[list(indexes)].take(read(1, window=area), axis=1)
+            if self._dataset.count > 1 and 3 in indexes:  # a palette with an alpha band beside it
+                values[indexes.index(3)][read(2, window=area) == 0] = 0
+            return np.asarray(values)
+        if len(set(self._dataset.dtypes)) > 1:
+            return np.stack([read(i + 1, window=area) for i in indexes], dtype=self.header.dtype)
+        return np.asarray(read([index + 1 for index in indexes], window=area))
+
+    def _valid(self, area: Any, indexes: tuple[int, ...]) -> Mask | None:
+        bands = sorted({self._masks[index] for index in indexes if index in self._masks})
+        return np.asarray(self._dataset.read_masks(bands, window=area).all(0)) if bands else None
+
+
+def jpeg_stops_early(data: bytes) -> bool:
+    """Ask libjpeg, whose warnings GDAL passes on, whether a JPEG's data reach its last row."""
+    try:
+        with (
+            _gdal("", _UPLOAD_SETTINGS),
+            rasterio.MemoryFile(data) as memory,
+            memory.open(driver="JPEG") as dataset,
+        ):
+            dataset.read(1, window=rasterio.windows.Window(0, dataset.height - 1, 1, 1))
+    except InputError as error:
+        return "premature" in str(error).lower()
+    return False
+
+
+def _header(dataset: Any, name: str, orientation: int) -> Header:
+    units = dataset.tags().get(UNITS_TAG)
+    return Header(
+        name,
+        dataset.width,
+        dataset.height,
+        dataset.count,
+        np.result_type(*set(dataset.dtypes)),
+        colours=tuple(colour.name for colour in dataset.colorinterp),
+        descriptions=tuple(text or "" for text in dataset.descriptions),
+        nodata=tuple(dataset.nodatavals),
+        scales=tuple(dataset.scales),
+        offsets=tuple(dataset.offsets),
+        units=units if units in UNIT_CHOICES else None,
+        orientation=orientation,
+        sequential=dataset.driver in ("JPEG", "PNG"),
+    )
+
+
+def _mask_bands(dataset: Any) -> dict[int, int]:
+    """For each band with a stored mask (not one made from nodata or alpha), whose to read."""
+    derived = {MaskFlags.all_valid, MaskFlags.alpha, MaskFlags.nodata}
+    return {
+        index: 1 if MaskFlags.per_dataset in flags else index + 1
+        for index, flags in enumerate(dataset.mask_flag_enums)
+        if derived.isdisjoint(flags)
+    }
+
+
+def _palette(dataset: Any) -> NDArray[np.uint8] | None:
+    """The colour of each stored value, as (3 or 4, values), if the values are not colours."""
+    if dataset.count > 2 or dataset.dtypes[0] not in ("uint8", "uint16"):
+        return None
+    table = np.zeros((np.iinfo(dataset.dtypes[0]).max + 1, 4), np.uint8)
+    bits = int(dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 8))
+    if dataset.colorinterp[0].name == "palette":
+        colours = np.array(list(dataset.colormap(1).values()))[: len(table)]
+    elif bits < 8:
+        colours = np.full((2**bits, 4), 255)
+        colours[:, :3] = np.linspace(0, 255, 2**bits).round()[:, None]
+    else:
+        return None
+    table[: len(colours)] = colours
+    if dataset.nodata is not None and 0 <= dataset.nodata < len(table):
+        table[int(dataset.nodata), 3] = 0
+    opaque = dataset.count == 1 and table[: len(colours), 3].all()
+    return np.ascontiguousarray(table.T[: 3 if opaque else 4])
+
+
+def _check_upload(dataset: Any, name: str, max_pixels: int) -> None:
+    # A TIFF's metadata can name an overview file, which GDAL opens once masks are asked for.
+    if dataset.tags(ns="OVERVIEWS"):
+        raise InputError(f"{name} refers to another file. Upload a self-contained image.")
+    block_height, block_width = dataset.block_shapes[0]
+    pixels = max(dataset.width * dataset.height, block_width * block_height)
+    depth = 16 if "complex" in dataset.dtypes[0] else np.dtype(dataset.dtypes[0]).itemsize
+    # A header of a few bytes can claim any number of bands, and any size of block.
+    if pixels * max(depth * dataset.count, _UPLOAD_BYTES_A_PIXEL) > (
+        max_pixels * _UPLOAD_BYTES_A_PIXEL
+    ):
+        raise InputError(
+            f"{name} is {dataset.width:,} x {dataset.height:,} px in {dataset.count} bands, "
+            f"over the limit of {max_pixels:,} pixels. Upload a smaller part of it."
+        )
+
+
+@contextmanager
+def _gdal(name: str, settings: dict[str, str]) -> Iterator[None]:
+    try:
+        with rasterio.Env(**settings):
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # rasterio's GDAL errors share no public base
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        raise unreadable(name, str(cause).replace(f"{name}: ", "")) from error

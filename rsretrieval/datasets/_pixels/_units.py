@@ -1,0 +1,157 @@
+"""From stored values to the units of Pixels. One decision holds for all windows of a file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval._errors import InputError
+from rsretrieval.datasets._pixels._bands import RGB, SPECTRAL_BANDS, Selection
+from rsretrieval.datasets._pixels._options import ReadOptions
+from rsretrieval.datasets._pixels._source import Header
+from rsretrieval.datasets._pixels._types import Units
+
+Floats = NDArray[np.float64]
+Sample = Callable[[], Floats]  # some stored values that hold data, as (bands, n); read on demand
+
+REFLECTANCE_ONE = 10_000
+_GRID = 512  # scaled values are rounded to 1/512, so that 0.1234 and 1234 come out the same
+_BEYOND_REFLECTANCE = 20_000
+_LANDSAT_BLACK = 7000  # Collection 2 stores no reflectance below about this
+
+
+@dataclass(frozen=True)
+class Calibration:
+    units: Units
+    scales: Floats | None = None  # one a band; None leaves the values as they are
+    offsets: Floats | None = None
+
+    def apply(self, values: NDArray[Any]) -> NDArray[np.float32]:
+        if self.scales is None or self.offsets is None:
+            return values.astype(np.float32, order="C")
+        scaled = values * self.scales[:, None, None] + self.offsets[:, None, None]
+        if self.units != "unknown":
+            scaled = np.rint(scaled * _GRID) / _GRID
+        return np.asarray(scaled, np.float32, order="C")
+
+
+def calibrate(
+    header: Header, selection: Selection, options: ReadOptions, sample: Sample
+) -> Calibration:
+    explicit = options.scale is not None or options.offset is not None
+    told = options.units or (None if explicit else header.units)
+    scales, offsets = _stated_scale(header, selection, options)
+    stated = explicit or bool((scales != 1).any() or offsets.any())
+
+    def calibration(units: Units, gain: float = 1.0) -> Calibration:
+        if (scales * gain == 1).all() and not offsets.any():
+            return Calibration(units)
+        return Calibration(units, scales * gain, offsets * gain)
+
+    if told == "raw":
+        return calibration("unknown")
+    if told == "picture":
+        return calibration("picture", 1 if stated else 255 / _assumed_white(header, sample))
+    if not told and not stated and (white := _evident_white(header, selection, sample)):
+        return calibration("picture", 255 / white)
+
+    sensor = selection.sensor
+    if sensor and sensor.scale != 1 and not stated and _holds_counts(header, options, sample):
+        scales, offsets = scales * sensor.scale, offsets + sensor.offset
+    spectral = set(selection.names) & set(SPECTRAL_BANDS)
+    # Red, green and blue alone may only say how a viewer is to show the bands.
+    by_name = spectral and (selection.declared or spectral - set(RGB))
+    known = told or explicit or sensor or (spectral and stated)
+    units: Units = "unknown"
+    if known or (by_name and _may_be_reflectance(selection, sample())):
+        units = "reflectance"
+    elif len(selection.names) < len(RGB):  # heights or radar, whose size says nothing
+        return calibration(units)
+    if header.dtype.kind == "f":
+        fractions = _are_fractions(sample() * scales[:, None] + offsets[:, None])
+    else:
+        fractions = np.abs(scales).min() < 0.01
+    return calibration(units, REFLECTANCE_ONE if fractions else 1)
+
+
+def _stated_scale(
+    header: Header, selection: Selection, options: ReadOptions
+) -> tuple[Floats, Floats]:
+    ones, indexes = np.ones(len(selection.indexes)), list(selection.indexes)
+    if options.scale is None and options.offset is None:
+        if not header.scales:
+            return ones, 0 * ones
+        return np.array(header.scales)[indexes], np.array(header.offsets)[indexes]
+    offset = options.offset or 0.0
+    if options.scale is None and 0 < abs(offset) < 1 and header.dtype.kind != "f":
+        raise InputError(
+            f"{header.name} holds whole numbers, so --offset {offset:g} needs its --scale too: "
+            "values are stored * scale + offset."
+        )
+    return ones * (options.scale or 1.0), ones * offset
+
+
+def _evident_white(header: Header, selection: Selection, sample: Sample) -> float | None:
+    """The stored value of white, if the values can only be those of a picture."""
+    if header.dtype == np.uint8:
+        return 255
+    colour = selection.names in (RGB, ("band1", "band2", "band3"))
+    grey = selection.names == ("band1",) and header.dtype == np.uint16
+    if selection.sensor or not (colour or grey):
+        return None
+    values = sample()
+    if not values.any() or values.min() < 0:
+        return None
+    if header.dtype == np.uint16:
+        if not (values % 257).any() or np.percentile(values, 99) > _BEYOND_REFLECTANCE:
+            return 65535
+        if not (values % 256).any():
+            return 255 * 256
+    if colour and values.max() <= 1 and header.dtype.kind == "f":
+        return 1 if _are_whole(values * 255) else None
+    # Named whole-number bands this dark are rather clear water in reflectance.
+    may_be_water = selection.declared and header.dtype.kind != "f"
+    return (
+        255 if colour and not may_be_water and values.max() <= 255 and _are_whole(values) else None
+    )
+
+
+def _assumed_white(header: Header, sample: Sample) -> float:
+    if header.dtype == np.uint8:
+        return 255
+    values = sample()
+    if header.dtype.kind == "f":
+        return 1 if values.max(initial=0) <= 2 else 255
+    if values.max(initial=0) <= 255:
+        return 255
+    return 65535 if (values % 256).any() else 255 * 256
+
+
+def _holds_counts(header: Header, options: ReadOptions, sample: Sample) -> bool:
+    """Whether a sensor's scale is still to be applied: exports often keep only its band names."""
+    if header.dtype == np.uint16 and (options.sensor or header.sensor):
+        return True
+    values = sample()
+    return bool(values.size and np.median(values) > _LANDSAT_BLACK)
+
+
+def _may_be_reflectance(selection: Selection, values: Floats) -> bool:
+    if not values.size:
+        return True
+    # Not even snow or cloud is this bright in the shortwave infrared; unscaled Landsat is.
+    unscaled = "swir2" in selection.names and np.percentile(values, 1) > _LANDSAT_BLACK
+    return not unscaled and bool(np.percentile(values, 75) < _BEYOND_REFLECTANCE)
+
+
+def _are_fractions(values: Floats) -> bool:
+    """Whether reflectance runs from 0 to 1. Glints and quality bands may lie far above."""
+    sizes = np.abs(values[values != 0])
+    if not sizes.size or (sizes.max() > 1 and _are_whole(sizes)):
+        return False
+    return bool(np.percentile(sizes, 75) <= 2)
+
+
+def _are_whole(values: Floats) -> bool:
+    return bool(np.abs(values - np.rint(values)).max() < 1e-4)
