@@ -24,7 +24,9 @@ extensions = [
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],
         include_dirs=[CORE.as_posix(), source.parent.as_posix()],
-        depends=[header.as_posix() for header in sorted(source.parent.rglob("*.h"))],
+        depends=[
+            header.as_posix() for header in sorted({*CORE.glob("*.h"), *source.parent.glob("*.h")})
+        ],
         extra_compile_args=FLAGS,
     )
     for source in sorted(CORE.rglob("*.pyx"))
