@@ -9,11 +9,23 @@ from collections.abc import Iterable, Sequence
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]"
 )
+# What makes a spreadsheet evaluate a cell. Some take the full-width signs too.
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
 def printable(value: object) -> str:
     """The value on one line, with whatever a terminal would act on written as an escape."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(value))
+
+
+def encodable(text: str) -> str:
+    """The text with the bytes of a file name that is not UTF-8 written as escapes."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def csv_text(text: str) -> str:
+    """A cell's text, with an apostrophe before what a spreadsheet would evaluate."""
+    return ("'" if _FORMULA.match(text) else "") + encodable(text)
 
 
 def format_size(size: float) -> str:

@@ -5,19 +5,16 @@ import datetime
 import io
 import json
 import math
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from rsretrieval._text import csv_text, encodable
 from rsretrieval.catalog._hits import Hit, Hits
 
 _WINDOW = ("window_column", "window_row", "window_width", "window_height")
 _BBOX = ("west", "south", "east", "north")
 _CSV_COLUMNS = ("query", "rank", "id", "distance", "path", "label", *_WINDOW, *_BBOX)
 _RESERVED = frozenset((*_CSV_COLUMNS, "window", "bbox", "geometry"))
-
-# What makes a spreadsheet evaluate a cell. Some take the full-width signs too.
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
 def hit_record(hit: Hit) -> dict[str, Any]:
@@ -89,7 +86,7 @@ def to_arrow(results: Sequence[Hits]) -> Any:
             "bbox": pa.list_(pa.float64()),
         }
     )
-    records = [{"query": _encodable(h.query), **hit_record(hit)} for h in results for hit in h]
+    records = [{"query": encodable(h.query), **hit_record(hit)} for h in results for hit in h]
     table = pa.Table.from_pylist(records, schema)
     for name, column in _attribute_columns(results).items():
         values = [hit.attributes.get(name) for hits in results for hit in hits]
@@ -123,11 +120,4 @@ def _plain(value: Any) -> Any:
 
 def _csv_cell(value: Any) -> Any:
     value = _plain(value)
-    if not isinstance(value, str):
-        return value
-    return ("'" if _FORMULA.match(value) else "") + _encodable(value)
-
-
-def _encodable(text: str) -> str:
-    """A query's file name need not be valid UTF-8."""
-    return text.encode(errors="backslashreplace").decode()
+    return csv_text(value) if isinstance(value, str) else value
