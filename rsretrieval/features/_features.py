@@ -2,31 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-RECORD_FIELDS = (
-    pa.field("id", pa.string()),
-    pa.field("path", pa.string()),
-    pa.field("window", pa.list_(pa.field("element", pa.int32()))),  # column, row, width, height
-    pa.field("label", pa.string()),
-    pa.field("geometry", pa.binary()),  # WKB in WGS84
-)
+from rsretrieval.datasets._columns import CORE_COLUMNS
+from rsretrieval.features._provenance import Provenance
+
+RECORD_SCHEMA = pa.schema({"id": pa.string(), **CORE_COLUMNS})
 BATCH_ROWS = 16_384
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """How `embed` made the embeddings. All of it is JSON."""
-
-    encoder: dict[str, Any]
-    read_options: dict[str, Any]
-    dataset: dict[str, Any]
-    root: str
 
 
 class Features(ABC):
@@ -36,7 +22,7 @@ class Features(ABC):
     count: int
     dimension: int
     schema: pa.Schema
-    """Of the records: RECORD_FIELDS, then the attributes. Only `id` is never null."""
+    """Of the records: RECORD_SCHEMA, then the attributes. Only `id` is never null."""
     provenance: Provenance | None = None
     """None for others' embeddings, which cannot be searched by image."""
     metric: str | None = None
@@ -50,5 +36,20 @@ class Features(ABC):
         """Everything but the vectors. `scratch` is the folder for temporary files."""
 
     @abstractmethod
-    def vectors(self, scratch: Path | None = None) -> np.ndarray[Any, Any]:
+    def vectors(self, scratch: Path | None = None) -> NDArray[Any]:
         """All vectors as a mapped (count, dimension) array, which costs no private memory."""
+
+
+def with_schema(columns: dict[str, Any], rows: int, schema: pa.Schema) -> pa.Table:
+    """A table of `schema` from the columns that there are. The others are null."""
+    arrays = [
+        columns[field.name].cast(field.type)
+        if field.name in columns
+        else pa.nulls(rows, field.type)
+        for field in schema
+    ]
+    return pa.table(arrays, schema=schema)
+
+
+def columns_of(table: pa.Table | pa.RecordBatch) -> dict[str, Any]:
+    return dict(zip(table.schema.names, table.columns, strict=True))

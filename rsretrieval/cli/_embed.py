@@ -1,0 +1,83 @@
+"""rsretrieval embed"""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from rsretrieval._text import counted, printable
+from rsretrieval.cli._config import config_option
+from rsretrieval.cli._encoder_options import ENCODER_OPTION_NAMES, encoder_options
+from rsretrieval.cli._job_options import JOB_OPTION_NAMES, job_options
+from rsretrieval.cli._source_options import SOURCE_OPTION_NAMES, source_options
+from rsretrieval.datasets import open_dataset
+from rsretrieval.features import EmbedSummary, embed, load_encoder
+
+
+@click.command("embed")
+@click.argument("source", type=click.Path())
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(),
+    required=True,
+    metavar="FEATURES",
+    help="The folder of Parquet parts to write or to bring up to date.",
+)
+@config_option
+@encoder_options
+@job_options
+@source_options
+def command(source: str, output: str, **options: Any) -> None:
+    """Write the embeddings of SOURCE as a folder of Parquet parts.
+
+    SOURCE is a folder, one raster, a manifest or a scene table. Run again, the command goes on
+    where it stopped, embeds new and changed files, and drops deleted ones.
+    """
+    run_embed(source, output, options)
+
+
+def run_embed(
+    source: str | os.PathLike[str], output: str | os.PathLike[str], options: Mapping[str, Any]
+) -> EmbedSummary:
+    """Run the job with a command's source, encoder and job options, and print what it did."""
+
+    def chosen(names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: options[name] for name in names if name in options}
+
+    # The source comes first: a mistyped path should not wait for a network to load.
+    dataset = open_dataset(source, **chosen(SOURCE_OPTION_NAMES))
+    model = load_encoder(**chosen(ENCODER_OPTION_NAMES))
+    with _terminating_like_ctrl_c():
+        summary = embed(dataset, output, model=model, **chosen(JOB_OPTION_NAMES))
+    click.echo(printable(_describe(summary)))
+    return summary
+
+
+def _describe(summary: EmbedSummary) -> str:
+    counts = {
+        "unchanged": summary.unchanged,
+        "removed": summary.removed,
+        "skipped": summary.bad + summary.empty,
+    }
+    rest = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+    line = f"Embedded {counted(summary.embedded, 'scene')} with {summary.encoder}"
+    line += f" in {summary.seconds:.1f} s{f' ({rest})' if rest else ''}: {summary.output}"
+    return line if summary.finished else f"{line} (other shards have yet to finish)"
+
+
+@contextmanager
+def _terminating_like_ctrl_c() -> Iterator[None]:
+    """Schedulers end a job with SIGTERM. It should still commit what it has embedded."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    former = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, former)

@@ -1,0 +1,57 @@
+"""The options that say how a job runs. Their names are keywords of `embed`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+JOB_OPTION_NAMES = ("strict", "shard", "ray", "threads")
+
+
+def _shard(context: click.Context, option: click.Parameter, text: Any) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    number, _, total = text.partition("/")
+    if not (number.isdecimal() and total.isdecimal()) or int(total) < max(int(number), 1):
+        raise click.BadParameter(f"{text!r} is not I/N, with I from 0 to N-1 or from 1 to N.")
+    return int(number), int(total)
+
+
+def _ray(context: click.Context, option: click.Parameter, text: Any) -> bool | str:
+    # A config file's `ray = true` arrives as text.
+    return {"true": True, "false": False, "none": False}.get(str(text).lower(), text)
+
+
+def job_options(command: _Command) -> _Command:
+    options = [
+        click.option(
+            "--strict/--no-strict",
+            help="Stop at the first bad file, instead of listing it beside the output.",
+        ),
+        click.option(
+            "--shard",
+            metavar="I/N",
+            callback=_shard,
+            help="Do one of N shares, counted from 0 or from 1. All may run at once on one output.",
+        ),
+        click.option(
+            "--ray",
+            metavar="[ADDRESS]",
+            is_flag=False,
+            flag_value="true",
+            callback=_ray,
+            help="Run on Ray Data: on this machine, or on the cluster at ADDRESS (or auto).",
+        ),
+        click.option(
+            "--threads",
+            type=click.IntRange(min=1),
+            metavar="N",
+            help="Threads that decode images; with --ray, the cores of each actor.  "
+            "[default: by the number of cores]",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command

@@ -1,0 +1,103 @@
+"""Reads Parquet files, ours and others', with errors that name the file."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError
+
+_VECTOR_BATCH_ROWS = 1024
+_READ_BUFFER_BYTES = 1 << 20  # Without a buffer, a row group's whole column is read at once.
+
+
+@dataclass(frozen=True)
+class ParquetFile:
+    """A file as it was when first seen. Reading it after it was replaced is an error."""
+
+    path: Path
+    schema: pa.Schema
+    rows: int
+    _identity: tuple[int, int]
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        with opened(path) as (file, identity):
+            return cls(path, file.schema_arrow, file.metadata.num_rows, identity)
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        with opened(self.path) as (file, identity):
+            if identity != self._identity:
+                raise StorageError(
+                    f"{self.path} changed while it was being read. "
+                    "Try again once the job that writes it is done."
+                )
+            yield from file.iter_batches(rows, columns=columns, use_threads=False)
+
+    def vectors(self, column: str, dimension: int) -> Iterator[NDArray[np.float32]]:
+        start = 0
+        for batch in self.batches([column], _VECTOR_BATCH_ROWS):
+            lists = storage(batch.column(0))
+            lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+            if (odd := np.flatnonzero(lengths != dimension)).size:
+                raise InputError(
+                    f"Row {start + odd[0]} of {self.path} has a vector of {lengths[odd[0]]} "
+                    f"values, where the first has {dimension}. Index one model's embeddings at "
+                    "a time, without empty rows."
+                )
+            with np.errstate(over="ignore"):
+                values = lists.flatten().to_numpy(zero_copy_only=False).astype("f4", copy=False)
+            vectors = values.reshape(len(lists), dimension)
+            if (odd := np.flatnonzero(~np.isfinite(vectors).all(axis=1))).size:
+                raise InputError(
+                    f"Row {start + odd[0]} of {self.path} has a vector with NaN, null or infinite "
+                    "values. Remove such rows."
+                )
+            start += len(vectors)
+            yield vectors
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[tuple[pq.ParquetFile, tuple[int, int]]]:
+    """Give the file, and its size and time. One descriptor serves all reads: it cannot change."""
+    try:
+        with path.open("rb") as handle:
+            status = os.fstat(handle.fileno())
+            file = pq.ParquetFile(
+                handle,
+                buffer_size=_READ_BUFFER_BYTES,
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+            yield file, (status.st_size, status.st_mtime_ns)
+    except StorageError:
+        raise
+    except FileNotFoundError as error:
+        raise NotFoundError(f"{path} is gone. Is a job still writing there?") from error
+    except (OSError, pa.ArrowException, UnicodeDecodeError) as error:
+        if reason := getattr(error, "strerror", None):
+            raise StorageError(f"Cannot read {path}: {reason}.") from error
+        raise FormatError(
+            f"{path} is damaged or is not Parquet ({' '.join(str(error).split())}). Restore it "
+            "from a copy; a part that `embed` wrote can also be deleted and embedded again."
+        ) from error
+
+
+def storage(array: pa.Array) -> pa.Array:
+    """The plain array behind an extension type."""
+    return array.storage if isinstance(array, pa.ExtensionArray) else array
+
+
+def list_item(kind: pa.DataType) -> pa.DataType | None:
+    """The type of a list's items, or None for what is no list."""
+    kind = getattr(kind, "storage_type", kind)
+    lists = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+    return kind.value_type if any(is_list(kind) for is_list in lists) else None

@@ -1,0 +1,148 @@
+"""From scenes to embeddings: threads decode the next batches while the encoder runs."""
+
+import dataclasses
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval._errors import InputError, NotFoundError, StorageError, UsageError
+from rsretrieval._progress import Progress
+from rsretrieval.datasets._pixels import EmptyTileError, ReadOptions, read_pixels
+from rsretrieval.datasets._scene import Scene
+from rsretrieval.features._encoders import BoundEncoder
+
+SCENE_ERRORS = (InputError, NotFoundError, StorageError)  # They concern one scene, not the job.
+_MOST_THREADS = 8  # More only wait for the GIL.
+_BATCH_SECONDS = 5.0  # A batch that fills more slowly than this is sent as it is.
+
+
+class SkippedScene(NamedTuple):
+    id: str
+    path: str
+    reason: str
+    empty: bool = False
+
+    def as_error(self) -> InputError:
+        name = "" if self.path in self.reason else f"{self.path}: "
+        return InputError(f"{name}{self.reason}")
+
+
+@dataclass(frozen=True)
+class Embedded:
+    """Row i of `vectors` belongs to `scenes[i]`, which has the footprint of its image."""
+
+    scenes: list[Scene]
+    vectors: NDArray[np.float32]
+    skipped: list[SkippedScene]
+
+
+class _Prepared(NamedTuple):
+    scene: Scene
+    array: NDArray[Any]
+
+
+def embed_scenes(
+    scenes: Sequence[Scene],
+    encoder: BoundEncoder,
+    options: ReadOptions,
+    *,
+    strict: bool = False,
+    queries: bool = False,
+    progress: bool = False,
+) -> Embedded:
+    """Embed in memory, keeping the order. `strict` raises at the first bad scene."""
+    done: list[Scene] = []
+    vectors = [np.empty((0, encoder.dimension), np.float32)]
+    skipped: list[SkippedScene] = []
+    with (
+        Progress("Embedding", len(scenes), show=progress) as bar,
+        closing(embed_batches(scenes, encoder, options, queries=queries)) as batches,
+    ):
+        for batch in batches:
+            if strict and (bad := next((s for s in batch.skipped if not s.empty), None)):
+                raise bad.as_error()
+            done += batch.scenes
+            vectors.append(batch.vectors)
+            skipped += batch.skipped
+            bar.advance(len(batch.scenes) + len(batch.skipped))
+    return Embedded(done, np.concatenate(vectors), skipped)
+
+
+def embed_batches(
+    scenes: Iterable[Scene],
+    encoder: BoundEncoder,
+    options: ReadOptions,
+    *,
+    threads: int | None = None,
+    queries: bool = False,
+) -> Generator[Embedded, None, None]:
+    """Embed in order, with at most three batches in memory. Close it to stop its threads."""
+    if queries:  # Whoever asks about a mostly empty image wants an answer.
+        options = dataclasses.replace(options, min_valid=0)
+    prepare = encoder.prepare_query if queries else encoder.prepare
+
+    def decode(scene: Scene) -> _Prepared | SkippedScene:
+        try:
+            pixels = read_pixels(scene.path, scene.window, options, encoder.max_side)
+            if scene.footprint is None and pixels.footprint is not None:
+                scene = dataclasses.replace(scene, footprint=pixels.footprint)
+            return _Prepared(scene, prepare(pixels))
+        except SCENE_ERRORS as error:
+            return SkippedScene(scene.id, scene.path, str(error), isinstance(error, EmptyTileError))
+
+    threads = thread_count(threads)
+    ready: list[_Prepared] = []
+    skipped: list[SkippedScene] = []
+    with closing(_ahead(decode, scenes, threads, 2 * max(encoder.batch_size, threads))) as decoded:
+        due = time.monotonic() + _BATCH_SECONDS
+        for outcome in decoded:
+            if isinstance(outcome, _Prepared):
+                ready.append(outcome)
+            else:
+                skipped.append(outcome)
+            if encoder.batch_size in (len(ready), len(skipped)) or time.monotonic() > due:
+                yield _encode(encoder, ready, skipped)
+                ready, skipped, due = [], [], time.monotonic() + _BATCH_SECONDS
+    if ready or skipped:
+        yield _encode(encoder, ready, skipped)
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is None:
+        usable = getattr(os, "sched_getaffinity", None)
+        return min(len(usable(0)) if usable else os.cpu_count() or 1, _MOST_THREADS)
+    if not isinstance(threads, int) or threads < 1:
+        raise UsageError(f"--threads must be a whole number from 1, not {threads!r}.")
+    return threads
+
+
+def _encode(encoder: BoundEncoder, ready: list[_Prepared], skipped: list[SkippedScene]) -> Embedded:
+    vectors = encoder.encode([prepared.array for prepared in ready])
+    return Embedded([prepared.scene for prepared in ready], vectors, skipped)
+
+
+def _ahead(
+    decode: Callable[[Scene], _Prepared | SkippedScene],
+    scenes: Iterable[Scene],
+    threads: int,
+    depth: int,
+) -> Generator[_Prepared | SkippedScene, None, None]:
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="rsretrieval-decode")
+    waiting: deque[Future[_Prepared | SkippedScene]] = deque()
+    try:
+        for scene in scenes:
+            waiting.append(pool.submit(decode, scene))
+            if len(waiting) > depth:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

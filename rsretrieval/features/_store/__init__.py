@@ -1,0 +1,1 @@
+"""The features folder: Parquet parts, and the ledger that says whether they are all there."""
