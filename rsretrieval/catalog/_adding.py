@@ -1,0 +1,207 @@
+"""Adds scenes to a catalog, each at most once."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from rsretrieval._atomic import storage_errors
+from rsretrieval._errors import InputError, UsageError
+from rsretrieval._progress import Progress
+from rsretrieval._text import counted
+from rsretrieval.catalog._build import sampled, with_segment
+from rsretrieval.catalog._hits import Added
+from rsretrieval.catalog._incoming import holds_embeddings, open_embeddings, open_imagery
+from rsretrieval.catalog._origins import describe_place
+from rsretrieval.catalog._records._block import Block, blocks_of
+from rsretrieval.catalog._snapshot import Snapshot
+from rsretrieval.datasets import Dataset, Scene, Window
+from rsretrieval.features._encoders import BoundEncoder
+from rsretrieval.features._features import RECORD_SCHEMA, Features
+from rsretrieval.features._pipeline import embed_batches
+from rsretrieval.index._store import Editor
+
+Batches = Iterator[tuple[pa.RecordBatch, NDArray[Any]]]
+
+_CHUNK = 4096
+_MOST_LOGGED = 5
+_log = logging.getLogger(__name__)
+
+
+class Addition:
+    """One call of `Catalog.add`, under the writers' lock."""
+
+    def __init__(self, snapshot: Snapshot, *, replace: bool, prefix: str) -> None:
+        if not isinstance(prefix, str):
+            raise UsageError(f"The prefix must be text, not {prefix!r}.")
+        self._snapshot = snapshot
+        self._replace = replace
+        self._prefix = prefix
+        self._meta = copy.deepcopy(snapshot.meta)
+        self._root: str | None = None  # with the next two, set by _settle_origin
+        self._origin = 0
+        self._lead = "."
+        self._outgoing: dict[str, set[int]] = {}  # new id: the rows that it would replace
+        self._removed: set[int] = set()
+        self._namesake: str | None = None
+        self._counts = dict.fromkeys(("added", "replaced", "present", "skipped"), 0)
+
+    def run(
+        self,
+        editor: Editor,
+        source: Any,
+        encoder: Callable[[], BoundEncoder],
+        strict: bool,
+        options: dict[str, Any],
+    ) -> Added:
+        snapshot = self._snapshot
+        options = {name: value for name, value in options.items() if value is not None}
+        if holds_embeddings(source, snapshot):
+            batches = self._stored(open_embeddings(source, snapshot, options))
+        else:
+            bound = encoder()
+            batches = self._embedded(open_imagery(source, snapshot, options), bound, strict)
+        with storage_errors(snapshot.path), tempfile.TemporaryFile(dir=snapshot.home) as spill:
+            self._commit(editor, self._blocks(batches, spill), spill)
+        added = Added(**self._counts)
+        if added.skipped and not (added.added or added.replaced or added.present):
+            raise InputError("No scene of the source could be used, so nothing was added.")
+        if self._namesake is not None:
+            _log.warning(
+                "Some scenes were left out because another image has their id, such as %r. "
+                "Use --replace to replace those, or --prefix to keep both.",
+                self._namesake,
+            )
+        return added
+
+    def _commit(self, editor: Editor, blocks: Iterator[Block], vectors: IO[bytes]) -> None:
+        if (first := next(blocks, None)) is None:
+            return
+        blocks = sampled(chain([first], blocks), self._meta["origins"][self._origin])
+        attachment = with_segment(self._meta, blocks, self._snapshot.path)
+        vectors.flush()
+        mapped = np.memmap(vectors, np.float32, "r").reshape(-1, editor.snapshot.space.dimension)
+        editor.append(add=mapped, remove=sorted(self._removed), attachment=attachment)
+
+    def _blocks(self, batches: Batches, spill: IO[bytes]) -> Iterator[Block]:
+        for records, vectors in batches:
+            for name in records["id"].to_pylist():
+                rows = self._outgoing.pop(name, set())
+                self._removed |= rows
+                self._counts["replaced" if rows else "added"] += 1
+            spill.write(np.ascontiguousarray(vectors, np.float32).tobytes())
+            yield from blocks_of(records, self._root, self._origin)
+
+    def _stored(self, features: Features) -> Batches:
+        made = features.provenance
+        self._settle_origin(made.root if made else None, made.read_options if made else {})
+        vectors, first = features.vectors(self._snapshot.home), 0
+        for batch in features.records(self._snapshot.home):
+            names = [self._renamed(name) for name in batch["id"].to_pylist()]
+            windows = [Window(*w) if w else None for w in batch["window"].to_pylist()]
+            # Others' paths name a product that many rows share, not the scene itself.
+            paths = batch["path"].to_pylist() if made else [None] * len(names)
+            wanted = self._wanted(list(zip(names, paths, windows, strict=True)))
+            batch = batch.set_column(batch.schema.get_field_index("id"), "id", pa.array(names))
+            yield batch.filter(wanted), vectors[first + np.flatnonzero(wanted)]
+            first += len(names)
+
+    def _embedded(self, dataset: Dataset, encoder: BoundEncoder, strict: bool) -> Batches:
+        self._settle_origin(str(dataset.root), dataset.read_options.to_json())
+        for unlisted in dataset.skipped:
+            self._skip(InputError(str(unlisted)), strict)
+        schema = pa.schema([*RECORD_SCHEMA, *dataset.attribute_schema])
+        with Progress("Adding", len(dataset)) as progress:
+            scenes = self._new_scenes(dataset, progress)
+            with closing(embed_batches(scenes, encoder, dataset.read_options)) as batches:
+                for batch in batches:
+                    for scene in batch.skipped:
+                        self._skip(scene.as_error(), strict and not scene.empty)
+                    progress.advance(len(batch.scenes) + len(batch.skipped))
+                    rows = list(map(_record, batch.scenes))
+                    yield pa.RecordBatch.from_pylist(rows, schema), batch.vectors
+
+    def _new_scenes(self, dataset: Dataset, progress: Progress) -> Iterator[Scene]:
+        label = self._folder_label(dataset)
+        for start in range(0, len(dataset), _CHUNK):
+            scenes = [
+                dataclasses.replace(s, id=self._renamed(s.id), label=s.label or label)
+                for s in dataset[start : start + _CHUNK]
+            ]
+            wanted = self._wanted([(scene.id, scene.path, scene.window) for scene in scenes])
+            progress.advance(wanted.count(False))
+            yield from (scene for scene, new in zip(scenes, wanted, strict=True) if new)
+
+    def _folder_label(self, dataset: Dataset) -> str | None:
+        """The class of images given without their class folder, as a new build would label them."""
+        labels, name = self._snapshot.records.labels(), dataset.root.name
+        plain = dataset.settings["dataset"] == "folder" and not dataset.attribute_schema.names
+        return name if plain and (name in labels or (labels and self._lead != ".")) else None
+
+    def _skip(self, error: InputError, strict: bool) -> None:
+        if strict:
+            raise InputError(f"{error} Nothing was added.") from error
+        self._counts["skipped"] += 1
+        if self._counts["skipped"] <= _MOST_LOGGED:
+            _log.warning("Skipped: %s", error)
+        elif self._counts["skipped"] == _MOST_LOGGED + 1:
+            _log.warning("After %s, further ones are only counted.", counted(_MOST_LOGGED, "skip"))
+
+    def _settle_origin(self, root: str | None, read_options: dict[str, Any]) -> None:
+        """Imagery under a known root keeps that root, and so gets the ids that a build gives."""
+        known, origins = self._snapshot.origins, self._meta["origins"]
+        self._root, base = root, {"root": root and describe_place(root, self._snapshot.home)}
+        for number, origin in enumerate(origins):
+            if root is None or origin["root"] is None or self._prefix not in ("", origin["prefix"]):
+                continue
+            if Path(root).is_relative_to(above := os.path.realpath(known.root(number) or "")):
+                self._root, self._lead = above, os.path.relpath(root, above)
+                self._prefix, base = origin["prefix"], {"root": origin["root"]}
+                break
+        wanted = base | {"prefix": self._prefix, "read_options": read_options}
+        alike = (n for n, origin in enumerate(origins) if origin | wanted == origin)
+        self._origin = next(alike, len(origins))
+        if self._origin == len(origins):
+            place = self._root and describe_place(self._root, self._snapshot.home)
+            origins.append(wanted | {"root": place, "samples": []})
+
+    def _renamed(self, name: str) -> str:
+        return self._prefix + (
+            name if self._lead == "." else os.path.normpath(Path(self._lead, name))
+        )
+
+    def _wanted(self, scenes: Sequence[tuple[str, str | None, Window | None]]) -> list[bool]:
+        """Which to take. A scene is present if its id is, or its window of its image."""
+        snapshot = self._snapshot
+        by_id = snapshot.rows_of(name for name, _, _ in scenes)
+        images = snapshot.records.rows_by_path(list({path for _, path, _ in scenes if path}))
+        by_image = {(path, window): row for path, window, row in images if snapshot.live[row]}
+        wanted = []
+        for name, path, window in scenes:
+            same_image = by_image.get((path or "", window))
+            rows = {row for row in (by_id.get(name), same_image) if row is not None}
+            wanted.append(self._replace or not rows)
+            if rows and self._replace:
+                self._outgoing[name] = rows
+            elif rows:
+                self._counts["present"] += 1
+                if same_image is None:
+                    self._namesake = self._namesake or name
+        return wanted
+
+
+def _record(scene: Scene) -> dict[str, Any]:
+    own = {"id": scene.id, "path": scene.path, "window": scene.window, "label": scene.label}
+    return {**scene.attributes, **own, "geometry": scene.footprint and scene.footprint.wkb}

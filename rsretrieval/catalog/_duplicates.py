@@ -1,0 +1,137 @@
+"""Groups of near-identical scenes, from one small search for each scene."""
+
+from __future__ import annotations
+
+import logging
+import numbers
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval._errors import UsageError
+from rsretrieval._progress import Progress
+from rsretrieval.catalog._conditions import Mask
+from rsretrieval.catalog._hits import Hits
+from rsretrieval.catalog._search import distances_between
+from rsretrieval.catalog._snapshot import Snapshot
+
+Rows = NDArray[np.int64]
+
+_BATCH = 256
+_FIRST_K = 4
+_SAMPLE = 256
+_SAMPLE_K = 10
+# The default threshold, as shares of the usual distance to a tenth neighbour and to any scene.
+_OF_NEIGHBOUR = 0.35
+_OF_STRANGER = 0.1
+_log = logging.getLogger(__name__)
+
+
+def find_duplicates(snapshot: Snapshot, mask: Mask | None, threshold: float | None) -> list[Hits]:
+    if threshold is not None and not (isinstance(threshold, numbers.Real) and threshold >= 0):
+        raise UsageError(f"The threshold is a distance of 0 or more, not {threshold!r}.")
+    wanted = snapshot.live if mask is None else snapshot.live & mask
+    if np.count_nonzero(wanted) < 2:
+        return []
+    if threshold is None:
+        threshold = default_threshold(snapshot)
+        _log.info("Scenes within a distance of %.4g count as duplicates.", threshold)
+    groups = _Grouping(snapshot, wanted, float(threshold)).run()
+    results = []
+    for first, members in sorted(groups.items(), key=lambda group: (-len(group[1]), group[0])):
+        found = [(first, 0.0), *sorted(members, key=lambda member: member[::-1])]
+        name = snapshot.records.scene(first).id
+        results.append(snapshot.hits(name, found, partial(snapshot.thumbnail, first)))
+    return results
+
+
+def default_threshold(snapshot: Snapshot) -> float:
+    """Far below what parts a scene from its neighbours, whatever the encoder's scale."""
+    index, rows = snapshot.index, np.flatnonzero(snapshot.live)
+    sample = np.random.default_rng(0).choice(rows, min(_SAMPLE, len(rows)), replace=False)
+    # Each distinct vector once, so that thousands of blank tiles do not set the scale.
+    vectors = np.unique(index.vectors(sample), axis=0)
+    if len(vectors) < 2:
+        return 0.0
+    measure = partial(distances_between, index.space.metric)
+    strangers = np.median(
+        [measure(vectors, vector) for vector in vectors[:: -(-len(vectors) // 16)]]
+    )
+    tenth = measure(vectors, index.vectors(index.search(vectors, _SAMPLE_K + 1)[0][:, -1]))
+    power = 2 if index.space.metric == "cosine" else 1
+    ceiling = _OF_STRANGER**power * float(strangers)
+    # A scene whose tenth neighbour is this near has that many copies, and says nothing of others.
+    usual = tenth[tenth > _OF_NEIGHBOUR**power * ceiling]
+    return min(ceiling, _OF_NEIGHBOUR**power * float(np.median(usual))) if len(usual) else ceiling
+
+
+class _Grouping:
+    """Every member is near its group's first scene, so similar scenes never chain into one group.
+
+    Members are not searched from, and so thousands of copies take only a few searches.
+    """
+
+    def __init__(self, snapshot: Snapshot, wanted: Mask, threshold: float) -> None:
+        self._index = snapshot.index
+        self._wanted = wanted
+        self._threshold = threshold
+        self._free = wanted.copy()
+        self._first_of: dict[int, int] = {}
+        self._groups: dict[int, list[tuple[int, float]]] = {}
+        self._measure = partial(distances_between, self._index.space.metric)
+
+    def run(self) -> dict[int, list[tuple[int, float]]]:
+        rows = np.flatnonzero(self._wanted)
+        mask = None if len(rows) == self._index.count else self._wanted
+        with Progress("Comparing", len(rows)) as progress:
+            for start in range(0, len(rows), _BATCH):
+                batch = rows[start : start + _BATCH]
+                self._visit(batch[self._free[batch]], mask)
+                progress.advance(len(batch))
+        return self._groups
+
+    def _visit(self, rows: Rows, mask: Mask | None) -> None:
+        vectors = self._index.vectors(rows)
+        found, _ = self._index.search(vectors, _FIRST_K, mask=mask)
+        # Between stored vectors, copies are at 0, where the search gives only an estimate.
+        near = self._measure(self._index.vectors(found), vectors[:, None]) <= self._threshold
+        near &= found != rows[:, None]
+        for at in np.flatnonzero(near.any(axis=1)).tolist():
+            row, twins = int(rows[at]), found[at, near[at]]
+            if self._free[row] and not self._join(row, vectors[at], twins):
+                self._gather(row, vectors[at], twins)
+
+    def _join(self, row: int, vector: NDArray[np.float32], twins: Rows) -> bool:
+        """Put a scene in a twin's group, whose own search overlooked it."""
+        for first in sorted({self._first_of[twin] for twin in twins if twin in self._first_of}):
+            distance = float(self._measure(self._index.vectors(first), vector))
+            if distance <= self._threshold:
+                self._take(first, row, distance)
+                return True
+        return False
+
+    def _gather(self, first: int, vector: NDArray[np.float32], found: Rows) -> None:
+        self._free[first] = False
+        k, more = _FIRST_K, len(found) >= _FIRST_K - 1
+        self._take_near(first, vector, found[self._free[found]])
+        while more:
+            k *= 4
+            found, _ = self._index.search(vector, min(k, 4096), mask=self._free)
+            more = 2 * self._take_near(first, vector, found) > len(found)
+        if first in self._groups:
+            self._first_of[first] = first
+        else:
+            self._free[first] = True
+
+    def _take_near(self, first: int, vector: NDArray[np.float32], rows: Rows) -> int:
+        distances = self._measure(self._index.vectors(rows), vector)
+        near = distances <= self._threshold
+        for row, distance in zip(rows[near].tolist(), distances[near].tolist(), strict=True):
+            self._take(first, row, distance)
+        return int(np.count_nonzero(near))
+
+    def _take(self, first: int, row: int, distance: float) -> None:
+        self._groups.setdefault(first, []).append((row, distance))
+        self._first_of[row] = first
+        self._free[row] = False

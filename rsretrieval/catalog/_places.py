@@ -1,0 +1,93 @@
+"""Finds the scene at a place."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval._errors import InputError, UsageError
+from rsretrieval.catalog._conditions import Mask, several
+from rsretrieval.catalog._filters import check_located, overlapping
+from rsretrieval.catalog._records._geometry import STEPS, parts_of
+from rsretrieval.catalog._records._reader import Records
+
+_log = logging.getLogger(__name__)
+
+_EARTH_RADIUS_KM = 6371.0
+_POINT_REACH_KM = 25.0  # a scene known only by its centre stands for places this near
+
+
+def row_at(records: Records, live: Mask, place: Sequence[float]) -> int:
+    """Of the scenes that cover the place, the one whose centre is nearest."""
+    x, y = _checked(place)
+    check_located(records)
+    covering: list[tuple[float, int]] = []
+    nearest = (math.inf, -1)
+    for block in records.blocks():
+        boxes = block.footprints().boxes()
+        boxes[~live[block.span]] = np.nan
+        away = np.nan_to_num(_kilometres(boxes, x, y), nan=np.inf)
+        nearest = min(nearest, (float(away.min()), block.first + int(away.argmin())))
+        inside = np.flatnonzero(overlapping(boxes, (x, y, x, y)))
+        covering += zip(away[inside].tolist(), (inside + block.first).tolist(), strict=True)
+    for _, row in sorted(covering):
+        if _covers(records.geometry(row) or {}, x, y):
+            return row
+    distance, row = nearest
+    if row < 0:
+        raise InputError(f"No scene covers {x:g},{y:g}: those with a place have been removed.")
+    found = f"The nearest is {records.scene(row).id}, whose centre is {distance:,.1f} km away."
+    if distance > _POINT_REACH_KM or (records.geometry(row) or {})["type"] != "Point":
+        raise InputError(f"No scene covers longitude {x:g}, latitude {y:g}. {found}")
+    if distance >= 0.05:
+        _log.info("No scene is centred on %g,%g. %s", x, y, found)
+    return row
+
+
+def _checked(place: Sequence[float]) -> tuple[float, float]:
+    try:
+        x, y = map(float, several(place))
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"A place is a longitude and a latitude, not {place!r}.") from error
+    if not (abs(x) <= 360 and abs(y) <= 90):
+        raise UsageError(f"{x:g},{y:g} is not a place. Give the longitude first, in degrees.")
+    return round(math.remainder(x, 360) * STEPS) / STEPS, round(y * STEPS) / STEPS
+
+
+def _kilometres(boxes: NDArray[np.float64], x: float, y: float) -> NDArray[np.float64]:
+    """From the centre of each box, along a great circle."""
+    west, south, east, north = np.radians(boxes.T)
+    longitude = (west + east) / 2 + np.pi * (east < west)
+    latitude = (south + north) / 2
+    x, y = math.radians(x), math.radians(y)
+    haversine = np.sin((latitude - y) / 2) ** 2
+    haversine += np.cos(latitude) * math.cos(y) * np.sin((longitude - x) / 2) ** 2
+    return np.asarray(2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1))))
+
+
+def _covers(geometry: dict[str, Any], x: float, y: float) -> bool:
+    """For a place that is within the geometry's box."""
+    if geometry["type"] in ("MultiPolygon", "GeometryCollection"):
+        return any(_covers(part, x, y) for part in parts_of(geometry))
+    if geometry["type"] != "Polygon":
+        return True
+    edges = [edge for ring in geometry["coordinates"] for edge in pairwise(ring)]
+    return any(_inside(edges, x + turn, y) for turn in (0, 360, -360))
+
+
+def _inside(edges: list[tuple[list[float], list[float]]], x: float, y: float) -> bool:
+    """By the even-odd rule. The outline itself counts as inside."""
+    inside = False
+    for (x0, y0), (x1, y1) in edges:
+        side = (x1 - x0) * (y - y0) - (y1 - y0) * (x - x0)
+        if side == 0 and min(x0, x1) <= x <= max(x0, x1) and min(y0, y1) <= y <= max(y0, y1):
+            return True
+        if (y0 > y) != (y1 > y) and (side > 0) == (y1 > y0):
+            inside = not inside
+    return inside

@@ -1,0 +1,123 @@
+"""A block of records in memory, on its way into the file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval.catalog._records._chunks import BLOCK_ROWS, Numbers
+from rsretrieval.catalog._records._geometry import Vertices, split_wkb, vertex_count
+from rsretrieval.catalog._records._kinds import Column, from_arrow
+
+# Every scene's own columns, which come first in this order. VERTICES is neither sort of chunk.
+ID, PATH, WINDOW, ORIGIN, LABEL, SHAPE, VERTICES = CORE = tuple(
+    Column(name, "core")
+    for name in ("id", "path", "window", "origin", "label", "shape", "vertices")
+)
+_ARROW_CORE = ("id", "path", "window", "label", "geometry")
+
+Values = Numbers | list[str | None]
+
+
+def full_id(stored: str | None, path: str | None, window: str | None) -> str | None:
+    """An id is stored only where it does not follow from the path and the window."""
+    if stored is not None:
+        return stored
+    return path if window is None else f"{path}@{window}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """A column that is absent has no value in any row."""
+
+    rows: int
+    columns: dict[Column, Values]
+    vertices: Vertices
+
+    def texts(self, column: Column) -> list[str | None]:
+        values = self.columns.get(column)
+        return values if isinstance(values, list) else [None] * self.rows
+
+    def names(self) -> set[str]:
+        """The ids and paths by which this block must be found."""
+        paths = self.texts(PATH)
+        ids = map(full_id, self.texts(ID), paths, self.texts(WINDOW))
+        return {name for name in (*ids, *paths) if name is not None}
+
+    def keeping(self, keep: NDArray[np.bool_]) -> Block:
+        """With the other rows emptied. They stay, because row numbers never change."""
+        flags = keep.tolist()
+        columns: dict[Column, Values] = {
+            column: Numbers(values.values, values.present & keep)
+            if isinstance(values, Numbers)
+            else [text if kept else None for text, kept in zip(values, flags, strict=True)]
+            for column, values in self.columns.items()
+        }
+        counts = [vertex_count(shape) for shape in self.texts(SHAPE)]
+        return Block(self.rows, columns, self.vertices[np.repeat(keep, counts)])
+
+    def followed_by(self, other: Block) -> Block:
+        columns: dict[Column, Values] = {}
+        for column, example in (self.columns | other.columns).items():
+            if isinstance(example, Numbers):
+                parts = [block._numbers(column, example.values.dtype) for block in (self, other)]
+                columns[column] = Numbers(
+                    np.concatenate([part.values for part in parts]),
+                    np.concatenate([part.present for part in parts]),
+                )
+            else:
+                columns[column] = self.texts(column) + other.texts(column)
+        vertices = np.concatenate([self.vertices, other.vertices])
+        return Block(self.rows + other.rows, columns, vertices)
+
+    def _numbers(self, column: Column, dtype: Any) -> Numbers:
+        values = self.columns.get(column)
+        if isinstance(values, Numbers):
+            return values
+        return Numbers(np.zeros(self.rows, dtype), np.zeros(self.rows, bool))
+
+
+def blocks_of(batch: Any, root: str | None, origin: int) -> Iterator[Block]:
+    """From an Arrow batch of id, path, window, label, geometry and attributes."""
+    for start in range(0, len(batch), BLOCK_ROWS):
+        yield _block(batch.slice(start, BLOCK_ROWS), root, origin)
+
+
+def _block(batch: Any, root: str | None, origin: int) -> Block:
+    ids, paths, corners, labels, geometries = (batch[name].to_pylist() for name in _ARROW_CORE)
+    windows = [",".join(map(str, window)) if window else None for window in corners]
+    if root is not None:
+        paths = [_relative(*scene, root) for scene in zip(ids, paths, windows, strict=True)]
+    shapes, vertices = split_wkb(geometries)
+    columns: dict[Column, Values] = {
+        ID: [
+            None if name == full_id(None, path, window) else name
+            for name, path, window in zip(ids, paths, windows, strict=True)
+        ],
+        PATH: paths,
+        WINDOW: windows,
+        ORIGIN: [str(origin) if origin else None] * len(ids),
+        LABEL: labels,
+        SHAPE: shapes,
+    }
+    for name, array in zip(batch.schema.names, batch.columns, strict=True):
+        if name not in _ARROW_CORE:
+            kind, values = from_arrow(array)
+            columns[Column(name, kind)] = values
+    return Block(len(ids), columns, vertices)
+
+
+def _relative(name: str, path: str | None, window: str | None, root: str) -> str | None:
+    if path is None:
+        return None
+    folder = root.rstrip("/") + "/"
+    if path.startswith(folder):
+        return path[len(folder) :]
+    # A manifest's "../images/a.tif" moves with the manifest, and "/mnt/images/a.tif" does not.
+    named = name.removesuffix(f"@{window}")
+    return named if os.path.normpath(folder + named) == path else path
