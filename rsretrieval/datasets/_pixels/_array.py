@@ -20,7 +20,7 @@ class ArraySource:
         if isinstance(array, Image.Image) and array.mode[0] not in "IF":
             array = np.asarray(array.convert(plain_mode(array)))
         try:
-            given = np.ma.asarray(array)
+            given: Any = np.ma.asarray(array)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"The query is not an image array ({error}).") from error
         self._array = _bands_first(given)

@@ -36,6 +36,7 @@ _NAMES = {
     for spelling in (name.replace("_", ""), *others.split())
 }
 _SKIP = "-"
+_ASIDES = re.compile(r"^b\d+a?\b|band[ _]?\d*|[\d.]+ ?nm")  # as in "Band 4, red (665 nm)"
 _NO_NAME = re.compile(r"((band|layer|channel)\d*|\d*|gr[ae]y|undefined)")
 
 
@@ -49,7 +50,7 @@ class Selection(NamedTuple):
 
 def parse_bands(bands: str | Iterable[object]) -> tuple[str, ...]:
     """Check the `bands` option, and give its items in one spelling."""
-    given = bands.split(",") if isinstance(bands, str) else bands
+    given = str(bands).split(",") if isinstance(bands, str | int | float) else bands
     items = tuple(re.sub(r"\s*[=:]\s*", "=", str(item).strip().lower()) for item in given)
     items = tuple(_SKIP if item in ("_", "skip") else item for item in items)
     patterns = (r"[1-9]\d*", r"[a-z][\w -]*=[1-9]\d*", r"[a-z][\w -]*|-")
@@ -59,7 +60,9 @@ def parse_bands(bands: str | Iterable[object]) -> tuple[str, ...]:
             f"--bands {','.join(items)} is not understood. Give names in the file's order "
             "(blue,green,red,nir), numbers from 1 (4,3,2), or pairs (red=4,green=3,blue=2)."
         )
-    if len({_name(item.partition("=")[0], None) or item for item in used}) < len(used):
+    names = {_name(item.partition("=")[0], None) or item for item in used}
+    numbers = {item.rpartition("=")[2] for item in used}
+    if min(len(names), len(numbers)) < len(used):
         raise UsageError(f"--bands {','.join(items)} names a band twice.")
     return items
 
@@ -102,11 +105,13 @@ def select_bands(header: Header, sensor: Sensor | None, wanted: Sequence[str]) -
 def _name(label: str, sensor: Sensor | None) -> str:
     """The band name for a label, or "" if the label says nothing."""
     letters = re.sub(r"[\W_]", "", label.lower())
-    if code := band_code(label):
-        return sensor.codes.get(code, code) if sensor else code
+    code = band_code(label)
+    if code and sensor:
+        return sensor.codes.get(code, code)
     if _NO_NAME.fullmatch(letters):
         return ""
-    return _NAMES.get(letters) or re.sub(r"\W+", "_", label.strip().lower())
+    name = _NAMES.get(re.sub(r"[\W_]", "", _ASIDES.sub("", label.lower())))
+    return name or code or re.sub(r"\W+", "_", label.strip().lower())
 
 
 def _described(header: Header, sensor: Sensor | None) -> dict[int, str]:

@@ -73,7 +73,7 @@ def sidecars(path: str) -> list[str]:
 
 def _is_file(path: str) -> bool:
     try:
-        return stat.S_ISREG(Path(path).stat().st_mode)
+        return stat.S_ISREG(os.stat(path).st_mode)  # noqa: PTH116 (Path is slow for tiny files)
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return False
 
@@ -89,7 +89,7 @@ def _is_deep_png(kind: str, start: bytes) -> bool:
 
 
 def _open_file(path: str, whole: bool = False) -> Source:
-    file = Path(path).open("rb")  # noqa: SIM115 (a PictureSource takes it over)
+    file = open(path, "rb")  # noqa: PTH123, SIM115 (a PictureSource takes it over)
     try:
         start = file.read(_START_BYTES)
         kind = _kind(start)

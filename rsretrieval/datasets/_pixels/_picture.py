@@ -35,6 +35,8 @@ class PictureSource:
         with _decoding(name):
             file.seek(0)
             self._image: Any = getattr(plugin, f"{prefix}ImageFile")(file)
+            if kind == "JPEG" and _ends_in_zeros(file):
+                raise OSError("zeros stand where its end should be")
         self._mode = plain_mode(self._image)
         width, height = self._image.size
         self.header = Header(
@@ -109,8 +111,6 @@ class PictureSource:
             del self._image.load_read  # it refers back to the image, which would then linger
 
     def _decode_jpeg(self) -> None:
-        if _ends_in_zeros(self._file):
-            raise OSError("zeros stand where its end should be")
         self._load(self._file.read)
         # Where the data stop at an end marker, libjpeg fills in mid-grey and Pillow says nothing.
         corner = self._image.getpixel((self._image.width - 1, self._image.height - 1))

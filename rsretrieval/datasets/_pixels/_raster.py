@@ -160,17 +160,19 @@ def _palette(dataset: Any) -> NDArray[np.uint8] | None:
     """The colour of each stored value, as (3 or 4, values), if the values are not colours."""
     if dataset.count > 2 or dataset.dtypes[0] not in ("uint8", "uint16"):
         return None
-    table = np.zeros((np.iinfo(dataset.dtypes[0]).max + 1, 4), np.uint8)
+    size = np.iinfo(dataset.dtypes[0]).max + 1
     bits = int(dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 8))
-    if dataset.colorinterp[0].name == "palette":
-        colours = np.array(list(dataset.colormap(1).values()))[: len(table)]
+    inverted = dataset.tags(ns="IMAGE_STRUCTURE").get("MINISWHITE") == "YES"
+    if inverted or dataset.colorinterp[0].name == "palette":
+        colours = np.array(list(dataset.colormap(1).values()))[:size]
     elif bits < 8:
         colours = np.full((2**bits, 4), 255)
         colours[:, :3] = np.linspace(0, 255, 2**bits).round()[:, None]
     else:
         return None
+    table = np.zeros((size, 4), np.uint8)
     table[: len(colours)] = colours
-    if dataset.nodata is not None and 0 <= dataset.nodata < len(table):
+    if dataset.nodata is not None and 0 <= dataset.nodata < size:
         table[int(dataset.nodata), 3] = 0
     opaque = dataset.count == 1 and table[: len(colours), 3].all()
     return np.ascontiguousarray(table.T[: 3 if opaque else 4])

@@ -101,7 +101,9 @@ def pixels_from_upload(
 @contextmanager
 def open_reader(path: AnyPath, options: ReadOptions, *, whole: bool) -> Iterator[Reader]:
     """A reader for one pass over the whole image, or else a shared one for its windows."""
-    absolute = str(Path(path).absolute())
+    absolute = os.fspath(path)
+    if not absolute.startswith(os.sep):
+        absolute = str(Path(path).absolute())
     if whole:
         with closing(open_source(absolute, options, whole=True)) as source:
             yield Reader(source, options)

@@ -48,7 +48,8 @@ def read_reduced(read: ReadValues, window: Rectangle, side: int) -> Reduced:
     extent = (0, 0, width / factor, height / factor)
     resized = np.stack([_resize(plane, size, extent) for plane in sums])
     valid = resized[-1] > 0
-    data = resized[:-1] / np.where(valid, resized[-1], np.float32(1))
+    data = resized[:-1]
+    np.divide(data, resized[-1], out=data, where=valid)
     return _filled(data, valid, share)
 
 

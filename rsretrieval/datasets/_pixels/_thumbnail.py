@@ -22,10 +22,14 @@ def thumbnail(
     options: ReadOptions = DEFAULT_OPTIONS,
     side: int = 256,
 ) -> Image.Image:
-    """An RGB picture at most `side` px long: true colour, else the first three bands or one."""
+    """An RGB picture at most `side` px long: in true colour if the bands allow, else grey."""
     if not isinstance(image, Pixels):
         image = read_pixels(image, window, replace(options, min_valid=0), side)
-    shown = image.data[:3] if len(image.data) >= 3 else image.data[[0, 0, 0]]
+    # Three or four bands of other names make a false-colour picture.
+    if image.bands[:3] == RGB or len(image.bands) in (3, 4):
+        shown = image.data[:3]
+    else:
+        shown = image.data.mean(axis=0, keepdims=True).repeat(3, axis=0)
     if image.units != "picture":
         shown = 255 * _stretch(shown, image)
     colours = np.rint(shown.clip(0, 255)).astype(np.uint8).transpose(1, 2, 0).copy()
@@ -44,7 +48,7 @@ def _stretch(shown: NDArray[np.float32], pixels: Pixels) -> NDArray[np.float32]:
         return np.asarray((shown / white).clip(0, 1) ** _GAMMA)
     # True colours share one range, which keeps their balance.
     ranges = np.percentile(values, (2, 98), axis=None if true_colour else 1)
-    black, white = ranges.reshape(2, -1, 1, 1)
-    flat = white <= black
-    stretched = np.where(flat, 0.5, (shown - black) / np.where(flat, 1, white - black))
+    low, high = ranges.reshape(2, -1, 1, 1)
+    flat = high <= low
+    stretched = np.where(flat, 0.5, (shown - low) / np.where(flat, 1, high - low))
     return np.asarray(stretched, np.float32)

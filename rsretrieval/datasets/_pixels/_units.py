@@ -27,12 +27,13 @@ class Calibration:
     units: Units
     scales: Floats | None = None  # one a band; None leaves the values as they are
     offsets: Floats | None = None
+    rounded: bool = False  # only where the range is known, so that small values are not lost
 
     def apply(self, values: NDArray[Any]) -> NDArray[np.float32]:
         if self.scales is None or self.offsets is None:
             return values.astype(np.float32, order="C")
         scaled = values * self.scales[:, None, None] + self.offsets[:, None, None]
-        if self.units != "unknown":
+        if self.rounded:
             scaled = np.rint(scaled * _GRID) / _GRID
         return np.asarray(scaled, np.float32, order="C")
 
@@ -48,7 +49,7 @@ def calibrate(
     def calibration(units: Units, gain: float = 1.0) -> Calibration:
         if (scales * gain == 1).all() and not offsets.any():
             return Calibration(units)
-        return Calibration(units, scales * gain, offsets * gain)
+        return Calibration(units, scales * gain, offsets * gain, units != "unknown" or gain != 1)
 
     if told == "raw":
         return calibration("unknown")
@@ -105,10 +106,10 @@ def _evident_white(header: Header, selection: Selection, sample: Sample) -> floa
     if not values.any() or values.min() < 0:
         return None
     if header.dtype == np.uint16:
-        if not (values % 257).any() or np.percentile(values, 99) > _BEYOND_REFLECTANCE:
-            return 65535
         if not (values % 256).any():
             return 255 * 256
+        if not (values % 257).any() or np.percentile(values, 99) > _BEYOND_REFLECTANCE:
+            return 65535
     if colour and values.max() <= 1 and header.dtype.kind == "f":
         return 1 if _are_whole(values * 255) else None
     # Named whole-number bands this dark are rather clear water in reflectance.
