@@ -25,7 +25,7 @@ def make_listing(columns: Mapping[str, Any]) -> pa.Table:
     """Build a listing from lists or arrays. Core columns that are left out are null."""
     rows = len(columns["path"])
     core = {
-        name: pa.array(columns[name], kind) if name in columns else pa.nulls(rows, kind)
+        name: _as_array(columns[name], kind) if name in columns else pa.nulls(rows, kind)
         for name, kind in CORE_COLUMNS.items()
     }
     return pa.table(core | {name: columns[name] for name in columns if name not in core})
@@ -34,7 +34,12 @@ def make_listing(columns: Mapping[str, Any]) -> pa.Table:
 def with_column(listing: pa.Table, name: str, values: Sequence[Any] | pa.Array) -> pa.Table:
     """Replace one of the core columns."""
     position = listing.schema.get_field_index(name)
-    return listing.set_column(position, name, pa.array(values, CORE_COLUMNS[name]))
+    return listing.set_column(position, name, _as_array(values, CORE_COLUMNS[name]))
+
+
+def _as_array(values: Any, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    is_arrow = isinstance(values, pa.Array | pa.ChunkedArray)
+    return values.cast(kind) if is_arrow else pa.array(values, kind)
 
 
 def geo_metadata() -> dict[str, str]:

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from rsretrieval._atomic import atomic_write, storage_errors
-from rsretrieval._errors import UsageError
+from rsretrieval._errors import FormatError, UsageError
 from rsretrieval._text import printable
 from rsretrieval.datasets._open import open_dataset
 from rsretrieval.datasets._scene import Skipped
@@ -39,8 +40,10 @@ def prepare(
     table = Path(output)
     tiles = None if export_tiles is None else Path(export_tiles)
     _check_options(Path(source), table, check, tiles)
-    if table.is_file() and table.stat().st_size and not _table.is_scene_table(table):
-        raise UsageError(f"{table} exists and is not a scene table. Choose another output.")
+    # A damaged table may be replaced; a manifest or an image, given by mistake, may not.
+    with storage_errors(table), suppress(FormatError):
+        if table.is_file() and table.stat().st_size and not _table.is_scene_table(table):
+            raise UsageError(f"{table} exists and is not a scene table. Choose another output.")
     dataset = open_dataset(source, **options)
     if check is None and (tiles or len(dataset) <= _MOST_DECODED):
         check = "pixels"

@@ -54,11 +54,11 @@ class _Walk:
             self.found.files.append(prefix[:-1])
             return []
         files, folders = self._scan(folder)
-        for name in filter(holds_bands, folders.copy()):
-            inner = [f"{name}/{file}" for file in self._scan(folder / name)[0]]
-            if merge_band_files(inner) != inner:
-                files += inner
-                folders.remove(name)
+        resolutions = list(filter(holds_bands, folders))
+        inner = [f"{name}/{file}" for name in resolutions for file in self._scan(folder / name)[0]]
+        if merge_band_files(inner) != inner:
+            files += inner
+            folders = [name for name in folders if name not in resolutions]
         self.found.files += (
             prefix + name if name else prefix[:-1] for name in merge_band_files(files)
         )

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from rsretrieval.datasets._columns import make_listing
 from rsretrieval.datasets._layouts.common import by_folder, mismatch, skip_strays, split_name
-from rsretrieval.datasets._layouts.hiucd import is_mask_folder
+from rsretrieval.datasets._layouts.hiucd import is_image_folder, is_mask_folder
 from rsretrieval.datasets._walk import Found
 
 _GUN_TREE = "[<split>/][<region>/]<class>/<image>, or a manifest as the source"
@@ -37,6 +37,8 @@ def list_gun(root: Path, found: Found) -> pa.Table:
     """Class folders. Levels above them become the attributes `split` and `region`."""
     columns: dict[str, list[str | None]] = {"path": [], "label": [], "split": [], "region": []}
     for levels, files in by_folder(found.files):
+        if is_image_folder(levels):
+            raise mismatch(root, found, "gun", _GUN_TREE)
         if not levels:
             skip_strays(root, found, files, "gun")
             continue

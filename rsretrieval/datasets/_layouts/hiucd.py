@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,11 @@ _MASKS = re.compile(r"masks?(?:_\w+)?|labels?", re.IGNORECASE)
 
 def is_mask_folder(name: str) -> bool:
     return _MASKS.fullmatch(name) is not None
+
+
+def is_image_folder(levels: list[str]) -> bool:
+    """Whether a folder is Hi-UCD's, which would otherwise pass for another dataset's classes."""
+    return any(a.lower() == "image" and _YEAR.fullmatch(b) for a, b in pairwise(levels))
 
 
 def list_images(root: Path, found: Found) -> pa.Table:

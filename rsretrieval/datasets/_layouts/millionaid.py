@@ -7,6 +7,7 @@ import pyarrow as pa
 from rsretrieval._errors import InputError, StorageError
 from rsretrieval.datasets._columns import make_listing
 from rsretrieval.datasets._layouts.common import by_folder, mismatch, skip_strays, split_name
+from rsretrieval.datasets._layouts.hiucd import is_image_folder
 from rsretrieval.datasets._scene import Skipped
 from rsretrieval.datasets._walk import Found
 
@@ -29,6 +30,8 @@ def list_images(root: Path, found: Found) -> pa.Table:
 def _list_hierarchy(root: Path, found: Found) -> pa.Table:
     above = [root.name] if split_name(root.name) else []
     runs = [(_split_and_classes(levels, above), files) for levels, files in by_folder(found.files)]
+    if any(is_image_folder(classes) for (_, classes), _ in runs):
+        raise mismatch(root, found, "millionaid", _TREE)
     trained = [classes for (split, classes), _ in runs if split == "train"]
     tops = {classes[0] for classes in trained if len(classes) in (2, 3)}
     columns: dict[str, list[str | None]] = {name: [] for name in _TEXT_COLUMNS}

@@ -22,6 +22,8 @@ from rsretrieval.datasets._manifest.numbers import as_degrees, file_decimal
 from rsretrieval.datasets._scene import Skipped
 from rsretrieval.datasets._table import is_parquet, read_parquet
 
+_PANDAS_INDEX = "__index_level_"
+
 logger = logging.getLogger(__name__)
 
 
@@ -70,6 +72,7 @@ def read_manifest(path: Path, root: Path, notation: Notation, skipped: list[Skip
 def _read_sheet(path: Path, encoding: str | None) -> _Sheet:
     if is_parquet(path):
         table = read_parquet(path)
+        table = table.drop_columns([n for n in table.column_names if n.startswith(_PANDAS_INDEX)])
         return _Sheet(path, table, pa.array(range(1, len(table) + 1), pa.int64()), None)
     cells = read_cells(path, encoding, headers.names_path)
     if cells is None:
@@ -190,4 +193,7 @@ def _attributes(
     texts = {name: sheet.text(position) for position, name in names.items()}
     coordinates = [sheet.text(roles[role]) for role in ("latitude", "longitude") if role in roles]
     decimal = notation.decimal or file_decimal(texts.values(), coordinates, sheet.delimiter)
-    return {name: attributes.from_text(column, decimal) for name, column in texts.items()}
+    return {
+        name: attributes.from_text(column, decimal, sheet.delimiter)
+        for name, column in texts.items()
+    }

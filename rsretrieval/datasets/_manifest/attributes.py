@@ -15,7 +15,7 @@ from rsretrieval.datasets._manifest.dates import as_dates
 from rsretrieval.datasets._manifest.numbers import as_numbers
 
 
-def from_text(column: Column, decimal: str) -> pa.ChunkedArray:
+def from_text(column: Column, decimal: str, delimiter: str) -> pa.ChunkedArray:
     """Type a column of a CSV or TSV file."""
     if column.all_match("(?i)true|false"):
         return column.convert(lambda text: text.lower() == "true", pa.bool_())
@@ -24,7 +24,7 @@ def from_text(column: Column, decimal: str) -> pa.ChunkedArray:
             return as_dates(column, None)
         except InputError:  # Codes that only look like dates.
             return column.values
-    numbers = as_numbers(column, decimal)
+    numbers = as_numbers(column, decimal, delimiter)
     return column.values if numbers is None else numbers
 
 

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 100
 _CHUNK_ROWS = 20_000
@@ -56,6 +57,8 @@ def read_cells(path: Path, encoding: str | None, is_key: Callable[[str], bool]) 
 def _choose_codec(path: Path, encoding: str | None) -> str:
     with path.open("rb") as file:
         start = file.read(64)
+    if start.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a spreadsheet under another name. Save it as 'CSV UTF-8'.")
     for mark, codec in _MARKS:
         if start.startswith(mark):
             return codec

@@ -22,7 +22,8 @@ _COORDINATE = re.compile(
 def _pattern(mark: str) -> str:
     # No leading zeros or plus signs: those are codes and telephone numbers. "12E3" is a code too.
     whole = rf"0|[1-9]\d*|[1-9]\d{{0,2}}(?:[{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+"
-    return rf"[-{_MINUS}]?(?:(?:{whole})(?:[eE][-+]\d+)?|(?:{whole})?[{mark}]\d+(?:[eE][-+]?\d+)?)"
+    power = r"(?:[eE][-+]?\d\d?)"
+    return rf"[-{_MINUS}]?(?:(?:{whole})(?:[eE][-+]\d\d?)?|(?:{whole})?[{mark}]\d+{power}?)"
 
 
 def _marks_that_fit(column: Column) -> list[str]:
@@ -41,15 +42,15 @@ def file_decimal(columns: Iterable[Column], coordinates: Iterable[Column], delim
         marks = _marks_that_fit(column)
         if len(marks) == 1 and _first_with(column, f"[{marks[0]}]"):
             shown.add(marks[0])
-    if delimiter == ",":  # A program that writes decimal commas parts its cells otherwise.
-        return "".join(sorted(shown, reverse=True)) or "."
-    return "".join(sorted(shown))
+    return "".join(sorted(shown, reverse=delimiter == ","))
 
 
-def as_numbers(column: Column, decimal: str) -> pa.ChunkedArray | None:
+def as_numbers(column: Column, decimal: str, delimiter: str) -> pa.ChunkedArray | None:
     """The column as int64 or float64, or None if it is text. `decimal` is `file_decimal`'s."""
     marks = _marks_that_fit(column)
-    if len(marks) == 2 and len(decimal) != 1 and (unclear := _first_with(column, "[.,]")):
+    # A program that parts cells by commas writes decimal points.
+    doubtful = "," if delimiter == "," else "[.,]"
+    if len(marks) == 2 and len(decimal) != 1 and (unclear := _first_with(column, doubtful)):
         raise column.error(
             unclear,
             "may hold a decimal mark or a thousands mark. Give --decimal point or --decimal comma.",

@@ -1,0 +1,116 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rsretrieval.datasets import open_dataset
+from rsretrieval.datasets._band_files import band_files, file_stamp, scene_exists
+from support.trees import geotiff, touch
+
+LANDSAT = "LC08_L2SP_044034_20200101_20200823_02_T1"
+SENTINEL = "T33UUP_20200101T101031"
+HLS = "HLS.S30.T33UUP.2020001T101031.v2.0"
+SAFE = "S2A_MSIL2A_20200101T101031_N0400_R022_T33UUP_20200101T120000.SAFE"
+GRANULE = f"{SAFE}/GRANULE/L2A_T33UUP"
+
+
+@pytest.mark.parametrize(
+    ("files", "scene", "family", "bands"),
+    [
+        (
+            [f"{LANDSAT}_{end}.TIF" for end in ("SR_B4", "SR_B2", "ST_B10", "QA_PIXEL", "ST_QA")],
+            LANDSAT,
+            "landsat",
+            ["B2", "B4"],
+        ),
+        (
+            [f"{SENTINEL}_{end}.jp2" for end in ("B11", "B8A", "B08", "TCI")],
+            SENTINEL,
+            "sentinel2",
+            ["B08", "B8A", "B11"],
+        ),
+        ([f"{HLS}.{end}.tif" for end in ("B02", "B03", "Fmask")], HLS, "hls-s30", ["B02", "B03"]),
+        (
+            [f"p/{name}.tif" for name in ("B02", "B03", "B04", "SCL")],
+            "p",
+            None,
+            ["B02", "B03", "B04"],
+        ),
+        (
+            [f"p/{name}.jp2" for name in ("R10m/B02", "R10m/B03", "R10m/B04", "R20m/B8A")],
+            "p",
+            "sentinel2",
+            ["B02", "B03", "B04", "B8A"],
+        ),
+        (
+            [
+                f"{GRANULE}/IMG_DATA/R10m/{SENTINEL}_B02_10m.jp2",
+                f"{GRANULE}/IMG_DATA/R20m/{SENTINEL}_B11_20m.jp2",
+                f"{GRANULE}/QI_DATA/MSK_DETFOO_B03.jp2",
+            ],
+            SAFE,
+            "sentinel2",
+            ["B02", "B11"],
+        ),
+    ],
+)
+def test_band_files_are_one_scene(tmp_path, files, scene, family, bands):
+    dataset = open_dataset(touch(tmp_path, *files, "zz.tif"))
+    assert [found.id for found in dataset] == [scene, "zz.tif"]
+    found = band_files(dataset[0].path)
+    assert (found.family, list(found.files)) == (family, bands)
+    assert [alone.path for alone in open_dataset(dataset[0].path)] == [dataset[0].path]
+
+
+def test_each_band_comes_at_its_finest(tmp_path):
+    touch(tmp_path, *(f"R{m}m/{SENTINEL}_B0{b}_{m}m.jp2" for m in (60, 10, 20) for b in (2, 3)))
+    (scene,) = open_dataset(tmp_path)
+    assert {Path(file).parent.name for file in band_files(scene.path).files.values()} == {"R10m"}
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        [f"plot_B{n}.tif" for n in range(1, 15)],
+        ["house_B2.jpg", "house_B3.jpg", "house_B4.jpg"],
+        ["block_B1.tif", "block_B2.tif"],
+        [f"{LANDSAT}_SR_B2.TIF"],
+    ],
+)
+def test_names_that_only_look_like_bands_stay_apart(tmp_path, files):
+    assert [scene.id for scene in open_dataset(touch(tmp_path, *files))] == sorted(files)
+
+
+def test_a_product_folder_is_not_a_class(tmp_path):
+    touch(tmp_path, *(f"coast/{LANDSAT}/{LANDSAT}_SR_B{n}.TIF" for n in (2, 3)))
+    assert [scene.label for scene in open_dataset(tmp_path)] == ["coast"]
+    assert band_files(str(tmp_path / "coast" / LANDSAT)).name == LANDSAT
+
+
+def test_the_stamp_follows_every_band(tmp_path):
+    touch(tmp_path, *(f"{LANDSAT}_SR_B{n}.TIF" for n in (2, 3, 4)))
+    path, last = str(tmp_path / LANDSAT), tmp_path / f"{LANDSAT}_SR_B4.TIF"
+    stamps = [file_stamp(path)]
+    for change in (
+        lambda: os.utime(last, (1, 1)),
+        lambda: last.write_bytes(b"new"),
+        lambda: touch(tmp_path, f"{LANDSAT}_SR_B5.TIF"),
+        last.unlink,
+    ):
+        change()
+        stamps.append(file_stamp(path))
+    assert len(set(stamps)) == 5
+    assert scene_exists(path)
+    assert not scene_exists(str(tmp_path / "other"))
+
+
+def test_such_a_scene_is_tiled_and_read_on_its_finest_grid(tmp_path):
+    for band, value, metres in ("B02", 200, 10), ("B04", 400, 10), ("B11", 1100, 20):
+        data = np.full((1, 320 // metres, 320 // metres), value, np.uint16)
+        geotiff(tmp_path / f"{HLS}.{band}.tif", data, metres=metres)
+    dataset = open_dataset(tmp_path, tile=16)
+    assert (len(dataset), dataset[3].id) == (4, f"{HLS}@16,16,16,16")
+    pixels = dataset.read(dataset[3])
+    values = dict(zip(pixels.bands, pixels.data[:, 0, 0].round(), strict=True))
+    assert values == {"blue": 200, "red": 400, "swir1": 1100}

@@ -1,0 +1,38 @@
+import pickle
+
+import numpy as np
+import pytest
+
+from rsretrieval.datasets import open_dataset
+from support.trees import pictures
+
+
+@pytest.fixture
+def dataset(tmp_path):
+    return open_dataset(pictures(tmp_path, ["a/1.png", "a/2.png", "b.png"]))
+
+
+def test_is_a_sequence_that_pickles(dataset):
+    scenes = list(dataset)
+    assert [dataset[np.int64(i)] for i in (0, 1, -1)] == scenes
+    assert list(dataset[1:]) == scenes[1:]
+    assert list(dataset[::-2]) == scenes[::-2]
+    assert list(dataset[2:1]) == []
+    assert list(pickle.loads(pickle.dumps(dataset))) == scenes
+    assert len(set(scenes)) == 3
+    with pytest.raises(IndexError):
+        dataset[3]
+
+
+def test_images_are_read_and_transformed(dataset):
+    sample = dataset.images(lambda image: image[:, :4])[2]
+    assert (sample["id"], sample["label"]) == ("b.png", "")
+    assert np.array_equal(sample["image"], dataset.read(dataset[2]).data[:, :4])
+
+
+def test_a_dataloader_batches_images_and_scenes_with_its_default_collate(dataset):
+    data = pytest.importorskip("torch.utils.data")
+    (batch,) = data.DataLoader(dataset.images(), batch_size=3)
+    assert (batch["image"].shape, batch["label"]) == ((3, 3, 16, 16), ["a", "a", ""])
+    spawned = data.DataLoader(dataset, batch_size=2, num_workers=1, multiprocessing_context="spawn")
+    assert list(spawned) == [list(dataset[:2]), list(dataset[2:])]
