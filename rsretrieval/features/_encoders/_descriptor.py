@@ -1,0 +1,162 @@
+"""Version 1 of the builtin descriptor: colour, and texture at three scales.
+
+Every part is unchanged by quarter turns and flips, since overhead imagery has no up. Released
+indexes hold these values, so nothing here may change them.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval.features._encoders._histograms import Tally
+from rsretrieval.features._encoders._imagery import Floats
+
+SIDE = 64  # every scene is resized to this, so a query's resolution does not matter
+
+_NOISE = 0.004  # one step of an 8-bit picture; differences well below it count as flat
+_DIRECTIONS = 64
+
+# Each part's length and weight. Textures have a weight for each scale: 64, 32 and 16 px.
+_COLOUR = {"brightness": (8, 0.7), "chroma": (49, 1.2)}
+_TEXTURE = {
+    "shape": (20, (4.0, 2.5, 1.5)),
+    "energy": (10, (2.0, 0.5, 0.7)),
+    "coherence": (12, (3.5, 1.0, 1.5)),
+    "directions": (4, (2.0, 0.6, 1.2)),
+    "chroma_share": (2, (1.0, 2.0, 1.5)),
+    "chroma_correlation": (2, (0.8, 0.3, 0.5)),
+}
+_SCALES = 3
+_SPECTRAL_BINS = 8
+_SPECTRAL_WEIGHT = 1.0  # of all further bands together
+
+
+def dimension(spectral_planes: int) -> int:
+    colour = sum(length for length, _ in _COLOUR.values())
+    texture = sum(length for length, _ in _TEXTURE.values()) * _SCALES
+    return colour + texture + 2 * _SPECTRAL_BINS * spectral_planes
+
+
+def describe(batch: Floats) -> Floats:
+    """Scenes of the planes valid share, red, green, blue and further bands, as embeddings."""
+    return np.hstack(list(_parts(batch)), dtype=np.float32)
+
+
+def _parts(batch: Floats) -> Iterator[Floats]:
+    valid = batch[:, 0] > 0.99
+    red, green, blue = batch[:, 1], batch[:, 2], batch[:, 3]
+    grey, red_green, yellow_blue = (red + green + blue) / 3, red - green, (red + green) / 2 - blue
+    tally = Tally(valid)
+    colour = {
+        "brightness": tally.of_values(grey, 8),
+        "chroma": tally.of_pairs(_squash(red_green, 0.1), _squash(yellow_blue, 0.1), (7, 7)),
+    }
+    yield from (colour[name] * weight for name, (_, weight) in _COLOUR.items())
+
+    planes, clear = (grey, red_green, yellow_blue), valid
+    for scale in range(_SCALES):
+        texture = _texture(planes[0], planes[1], planes[2], clear)
+        yield from (texture[name] * weights[scale] for name, (_, weights) in _TEXTURE.items())
+        planes = (_halve(planes[0]), _halve(planes[1]), _halve(planes[2]))
+        clear = _halve(clear.astype(np.float32)) == 1
+
+    further = batch.swapaxes(0, 1)[4:]
+    for band in further:
+        weight = _SPECTRAL_WEIGHT / len(further) ** 0.5
+        # The ratio to the visible bands, as in a vegetation index, is the same in sun and shade.
+        ratio = band / (np.abs(band) + np.abs(grey) + _NOISE)
+        yield from (tally.of_values(values, _SPECTRAL_BINS) * weight for values in (band, ratio))
+
+
+def _texture(
+    grey: Floats, red_green: Floats, yellow_blue: Floats, valid: NDArray[np.bool_]
+) -> dict[str, Floats]:
+    # The rim of a nodata area is no edge in the scene.
+    inner = _shrink(valid)
+    tally = Tally(inner)
+    dx, dy = _gradient(grey)
+    energy = dx * dx + dy * dy
+    slope = np.sqrt(energy)
+
+    return {
+        "shape": _shape(grey, slope, tally),
+        **_structure(dx, dy, energy, Tally(_shrink(inner))),
+        "directions": _directions(dx, dy, slope, tally),
+        **_colour_edges((red_green, yellow_blue), dx, dy, energy, tally),
+    }
+
+
+def _colour_edges(
+    chroma: tuple[Floats, Floats], dx: Floats, dy: Floats, energy: Floats, tally: Tally
+) -> dict[str, Floats]:
+    """How strong edges of colour are beside those of brightness, and whether they go together."""
+    grey_energy = tally.mean(energy) + _NOISE**2
+    shares, correlations = [], []
+    for plane in chroma:
+        cx, cy = plane[:, 1:-1, 2:] - plane[:, 1:-1, :-2], plane[:, 2:, 1:-1] - plane[:, :-2, 1:-1]
+        own = tally.mean(cx * cx + cy * cy) + _NOISE**2
+        shares.append(np.log(own / grey_energy)[:, 0] / 8)
+        correlations.append((tally.mean(cx * dx + cy * dy) / np.sqrt(own * grey_energy))[:, 0])
+    return {"chroma_share": np.hstack(shares), "chroma_correlation": np.hstack(correlations)}
+
+
+def _shape(grey: Floats, slope: Floats, tally: Tally) -> Floats:
+    """How much is slope, spot, line or saddle, and dark or bright: from the second derivatives."""
+    across = grey[:, 1:-1, 2:] + grey[:, 1:-1, :-2]
+    down = grey[:, 2:, 1:-1] + grey[:, :-2, 1:-1]
+    twist = (grey[:, 2:, 2:] + grey[:, :-2, :-2] - grey[:, 2:, :-2] - grey[:, :-2, 2:]) / 2
+    laplacian = across + down - 4 * grey[:, 1:-1, 1:-1]
+    curvature = np.sqrt(laplacian * laplacian + np.square(across - down) + twist * twist)
+    hollow = 0.5 + 0.5 * laplacian / (curvature + _NOISE)
+    return tally.of_pairs(hollow, curvature / (curvature + slope + _NOISE), (5, 4))
+
+
+def _structure(dx: Floats, dy: Floats, energy: Floats, tally: Tally) -> dict[str, Floats]:
+    """The structure tensor: how strong nearby gradients are, and how far they agree."""
+    local = _blur(energy) + 1e-5
+    coherence = (np.square(_blur(dx * dx - dy * dy)) + 4 * np.square(_blur(dx * dy))) / local**2
+    return {
+        "energy": tally.of_values((np.log2(local) + 18) / 20, 10),
+        "coherence": tally.of_pairs(coherence, local / (local + tally.mean(local)), (4, 3)),
+    }
+
+
+def _directions(dx: Floats, dy: Floats, slope: Floats, tally: Tally) -> Floats:
+    """Harmonics of the gradients' directions: 2 for rows and roads, 4 for a street grid."""
+    angles = np.arctan2(dy, dx) * np.float32(_DIRECTIONS / (2 * np.pi))
+    nearest = (angles + (_DIRECTIONS + 0.5)).astype(np.uint8) & (_DIRECTIONS - 1)
+    weights = slope / (slope + 5 * _NOISE)
+    counts = tally.shares(nearest, _DIRECTIONS, weights)
+    spectrum = np.abs(np.fft.rfft(counts.astype(np.float64)))
+    return np.sqrt(spectrum[:, 2:9:2] / (spectrum[:, :1] + 0.01) + 1e-4).astype(np.float32)
+
+
+def _gradient(plane: Floats) -> tuple[Floats, Floats]:
+    """Scharr's, which favours no direction."""
+    across, down = plane[:, :, 2:] - plane[:, :, :-2], plane[:, 2:] - plane[:, :-2]
+    return (
+        across[:, 1:-1] + 0.3 * (across[:, 2:] + across[:, :-2]),
+        down[:, :, 1:-1] + 0.3 * (down[:, :, 2:] + down[:, :, :-2]),
+    )
+
+
+def _blur(plane: Floats) -> Floats:
+    rows = plane[:, :-2] + plane[:, 2:] + 2 * plane[:, 1:-1]
+    return (rows[:, :, :-2] + rows[:, :, 2:] + 2 * rows[:, :, 1:-1]) / 16
+
+
+def _halve(plane: Floats) -> Floats:
+    rows = plane[:, ::2] + plane[:, 1::2]
+    return (rows[:, :, ::2] + rows[:, :, 1::2]) / 4
+
+
+def _shrink(valid: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The inner pixels whose eight neighbours are valid too."""
+    rows = valid[:, :-2] & valid[:, 1:-1] & valid[:, 2:]
+    return rows[:, :, :-2] & rows[:, :, 1:-1] & rows[:, :, 2:]
+
+
+def _squash(values: Floats, knee: float) -> Floats:
+    """To 0..1, with the most detail near zero, where the colours of land are."""
+    return 0.5 + 0.5 * values / (np.abs(values) + knee)

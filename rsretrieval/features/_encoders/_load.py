@@ -1,0 +1,110 @@
+"""Gives the encoder that the user asks for, or the one that stored embeddings were made by."""
+
+import logging
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from rsretrieval._errors import InputError, RSRetrievalError, UsageError
+from rsretrieval.features._encoders._builtin import BuiltinModel
+from rsretrieval.features._encoders._custom import CustomModel, Encoder
+from rsretrieval.features._encoders._exported import Exported
+from rsretrieval.features._encoders._model import BoundEncoder, Model
+from rsretrieval.features._encoders._network_model import NetworkModel, PathLike, restore_network
+from rsretrieval.features._encoders._networks import DEFAULT_NETWORK, find_network
+from rsretrieval.features._encoders._preprocessing import RGB_RECIPES
+from rsretrieval.features._encoders._runtime import check_device_name
+from rsretrieval.features._encoders._spec import check_spec, spec_differences
+
+_log = logging.getLogger(__name__)
+
+
+def load_encoder(
+    model: str | Encoder | Model | None = None,
+    *,
+    weights: PathLike | None = None,
+    input_size: int | None = None,
+    rgb_recipe: str | None = None,
+    device: str | None = None,
+) -> Model:
+    """Load an encoder once, to pass as `model` to any number of jobs.
+
+    model: a name from `rsretrieval models`, or an Encoder of your own. With neither `model` nor
+        `weights` it is prithvi-100m if that can be loaded, and otherwise builtin, with a warning.
+    weights: a checkpoint file, in place of the published weights.
+    input_size: the side in pixels to which a network's input is resized.
+    rgb_recipe: "ibm" (the default) standardises by the network's statistics, and "dataset" by
+        the collection's own.
+    device: "auto" (the default), "cpu", "cuda", "cuda:N", "mps" or "torch-cpu".
+    """
+    if rgb_recipe not in (None, *RGB_RECIPES):
+        raise UsageError(f"Unknown --rgb-recipe {rgb_recipe!r}. Choose ibm or dataset.")
+    check_device_name(device or "auto")
+    load_network = partial(
+        NetworkModel,
+        weights=weights,
+        input_size=input_size,
+        rgb_recipe=rgb_recipe or "ibm",
+        device=device or "auto",
+    )
+    if model is None:
+        try:
+            return load_network(find_network(DEFAULT_NETWORK))
+        except RSRetrievalError as error:
+            if weights is not None or isinstance(error, UsageError):
+                raise
+            _log.warning("Using the builtin encoder, since Prithvi cannot be loaded. %s", error)
+            return BuiltinModel()
+    if isinstance(model, str) and model.lower() != BuiltinModel.name:
+        return load_network(find_network(model))
+
+    loaded = _without_network_options(model)
+    recipe = None if rgb_recipe == "ibm" else rgb_recipe
+    options = {"--weights": weights, "--input-size": input_size, "--rgb-recipe": recipe}
+    if given := [flag for flag, value in options.items() if value is not None]:
+        state = "is loaded already" if loaded is model else "is none of our networks"
+        raise UsageError(f"{loaded.name} {state}, so it takes no {' or '.join(given)}.")
+    return loaded
+
+
+def encoder_from_spec(
+    spec: Mapping[str, Any],
+    *,
+    weights: PathLike | None = None,
+    encoder: Encoder | Model | None = None,
+    bundle: Exported | None = None,
+    device: str = "cpu",
+) -> BoundEncoder:
+    """Exactly the encoder that `spec` records, or a refusal.
+
+    The CPU is the default because a query is answered there before torch could be imported.
+    """
+    check_spec(spec)
+    check_device_name(device)
+    stored = dict(spec)
+    if encoder is not None:
+        given = load_encoder(encoder, weights=weights)
+        same = (given.kind, given.name) == (stored["kind"], stored["name"])
+        other = given.bind([], stored).spec if same else {"kind": given.kind, "name": given.name}
+        if differences := spec_differences(stored, other):
+            raise InputError(
+                f"The encoder given is not the index's ({'; '.join(differences)}). "
+                "Pass the one that made its embeddings."
+            )
+        return given.attach(stored)
+    if stored["kind"] == "network":
+        return restore_network(stored, weights=weights, bundle=bundle, device=device)
+    if bundle is not None:
+        bundle.verify(stored)
+    if stored["kind"] == "builtin":
+        return load_encoder(BuiltinModel.name, weights=weights).attach(stored)
+    raise InputError(
+        f"The embeddings were made by a user's own encoder, {stored['name']}. Pass it from Python, "
+        "as Catalog.open(path, encoder=...), or search by scene id or vector."
+    )
+
+
+def _without_network_options(model: str | Encoder | Model) -> Model:
+    if isinstance(model, str):
+        return BuiltinModel()
+    return model if isinstance(model, Model) else CustomModel(model)

@@ -1,0 +1,156 @@
+"""An encoder's two states: a Model that has seen no imagery, and one bound to a collection's."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rsretrieval._errors import InputError
+from rsretrieval.datasets._pixels import Pixels
+from rsretrieval.features._encoders._imagery import (
+    Floats,
+    Imagery,
+    conform_query,
+    conform_scene,
+    fits,
+    usual_imagery,
+)
+from rsretrieval.features._encoders._spec import SPEC_VERSION, Spec, check_spec
+
+Settings = dict[str, Any]
+
+
+class Model(ABC):
+    """A loaded encoder, ready to be given to `embed`. Only `name` is public."""
+
+    kind: str
+    name: str
+    max_side: int | None  # larger scenes may be reduced to this while they are read
+
+    def bind(
+        self, samples: Iterable[Pixels], previous: Mapping[str, Any] | None = None
+    ) -> "BoundEncoder":
+        """Settle the bands, units and statistics from some of a collection's scenes.
+
+        What was measured for `previous`, the spec of an earlier run, is kept: a collection that
+        has grown must be embedded as it was before.
+        """
+        scenes = list(samples)
+        earlier = None
+        if previous is not None:
+            check_spec(previous)
+            if (previous["kind"], previous["name"]) == (self.kind, self.name):
+                earlier = previous
+        if earlier is not None:
+            imagery = _imagery_of(earlier)
+        elif scenes:
+            imagery = usual_imagery(scenes)
+        else:
+            raise InputError("No scene of the source could be read, so there is nothing to embed.")
+
+        needed = self.bands_used(imagery)
+        usable = [p for p in scenes if fits(Imagery.of(p), imagery, needed)]
+        settings = self.settle(
+            imagery,
+            [conform_scene(pixels, imagery, needed) for pixels in usable],
+            earlier["preprocessing"] if earlier else None,
+        )
+        return self.attach(
+            {
+                "version": SPEC_VERSION,
+                "kind": self.kind,
+                "name": self.name,
+                "dimension": self.dimension_for(imagery),
+                **self.provenance(),
+                "bands": list(imagery.bands),
+                "units": imagery.units,
+                "bands_used": list(needed),
+                "max_side": self.max_side,
+                "preprocessing": settings,
+            },
+        )
+
+    def bands_used(self, imagery: Imagery) -> tuple[str, ...]:
+        return imagery.bands
+
+    def provenance(self) -> dict[str, str | None]:
+        return {"weights": None}
+
+    @abstractmethod
+    def dimension_for(self, imagery: Imagery) -> int: ...
+
+    @abstractmethod
+    def settle(self, imagery: Imagery, samples: list[Pixels], earlier: Settings | None) -> Settings:
+        """The preprocessing for such imagery, as JSON."""
+
+    @abstractmethod
+    def attach(self, spec: Spec) -> "BoundEncoder": ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundEncoder:
+    """A model with its preprocessing settled. Safe to share between threads."""
+
+    spec: Spec
+    preprocess: Callable[[Pixels], NDArray[Any]]
+    run: Callable[[NDArray[Any]], ArrayLike]
+    batch_size: int
+    recipe: Callable[[], "BoundEncoder"]  # picklable; gives this encoder in another process
+
+    @property
+    def name(self) -> str:
+        return str(self.spec["name"])
+
+    @property
+    def dimension(self) -> int:
+        return int(self.spec["dimension"])
+
+    @property
+    def max_side(self) -> int | None:
+        side: int | None = self.spec["max_side"]
+        return side
+
+    def prepare(self, pixels: Pixels) -> NDArray[Any]:
+        """One of the collection's scenes as the model's input. Other imagery is an InputError."""
+        return self.preprocess(
+            conform_scene(pixels, _imagery_of(self.spec), self.spec["bands_used"])
+        )
+
+    def prepare_query(self, pixels: Pixels) -> NDArray[Any]:
+        """A query as the model's input. Other imagery gets a warning or an InputError."""
+        return self.preprocess(
+            conform_query(pixels, _imagery_of(self.spec), self.spec["bands_used"])
+        )
+
+    def encode(self, prepared: Sequence[NDArray[Any]] | NDArray[Any]) -> Floats:
+        """One embedding for each prepared scene, whatever the others are."""
+        embeddings = np.empty((len(prepared), self.dimension), np.float32)
+        for start in range(0, len(prepared), self.batch_size):
+            rows = slice(start, start + self.batch_size)
+            embeddings[rows] = self._encode_batch(prepared[rows])
+        return embeddings
+
+    def _encode_batch(self, prepared: Sequence[NDArray[Any]] | NDArray[Any]) -> Floats:
+        if len(shapes := {array.shape for array in prepared}) > 1:
+            raise InputError(
+                f"The encoder {self.name} prepared arrays of the shapes {sorted(shapes)[:2]}. "
+                "Its prepare() must give every scene the same shape."
+            )
+        embeddings = np.asarray(self.run(np.asarray(prepared)), np.float32)
+        if embeddings.shape != (expected := (len(prepared), self.dimension)):
+            raise InputError(
+                f"The encoder {self.name} returned shape {embeddings.shape}, not {expected}: "
+                "one row of its dimension for each scene."
+            )
+        if not np.isfinite(embeddings).all():
+            raise InputError(
+                f"The encoder {self.name} returned NaN or infinity. Check its weights and code."
+            )
+        return embeddings
+
+
+def _imagery_of(spec: Mapping[str, Any]) -> Imagery:
+    return Imagery(tuple(spec["bands"]), spec["units"])
