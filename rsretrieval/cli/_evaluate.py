@@ -1,0 +1,85 @@
+"""rsretrieval evaluate"""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsretrieval._text import aligned
+from rsretrieval.catalog import Catalog
+from rsretrieval.catalog._evaluate import Evaluation, evaluate
+from rsretrieval.cli._info import describe_encoder
+from rsretrieval.cli._options import effort_options, format_option, index_argument, k_option
+from rsretrieval.cli._results import print_results
+
+
+@click.command("evaluate")
+@index_argument
+@k_option
+@click.option(
+    "--queries",
+    type=click.IntRange(min=1),
+    default=10_000,
+    show_default=True,
+    metavar="N",
+    help="Search by a random sample of this many scenes. The recall takes 1,000 at most.",
+)
+@click.option(
+    "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Draw another sample."
+)
+@click.option(
+    "--features",
+    type=click.Path(path_type=Path),
+    help="The embeddings that a packed index was built from, if they have moved.",
+)
+@click.option(
+    "--exclude-source",
+    is_flag=True,
+    help="Keep tiles of the query's own image out of the label scores.",
+)
+@effort_options
+@format_option("table", "json")
+def command(
+    index: Path, output_format: str, effort: int, recall: float, exact: bool, **options: Any
+) -> None:
+    """Measure how well the encoder and the settings of INDEX suit its scenes.
+
+    Each scene is searched for among the others. Precision and mAP say how often the hits have its
+    label, which judges the encoder. Recall says how many of its true nearest scenes are found,
+    which judges the index.
+    """
+    with Catalog.open(index) as catalog:
+        tuning = {"effort": effort, "recall": recall, "exact": exact}
+        result = evaluate(catalog._snapshot, tuning=tuning, **options)
+        info = catalog.info()
+    if output_format == "json":
+        facts = {name: info[name] for name in ("path", "scenes", "layout", "metric", "bytes")}
+        facts["encoder"] = info["encoder"] and info["encoder"]["name"]
+        print_results(json.dumps(facts | asdict(result), indent=2) + "\n")
+    else:
+        print_results(_summary(result, info) + _scores(result))
+
+
+def _summary(result: Evaluation, info: dict[str, Any]) -> str:
+    recall = "not measured"
+    if result.recall is not None:
+        recall = f"{result.recall:.3f} against exact search, over {result.recall_queries:,} queries"
+    rows = [
+        ("encoder", describe_encoder(info["encoder"])),
+        ("index", f"{info['scenes']:,} scenes, {info['layout']}, {info['metric']} distance"),
+        (f"recall@{result.k}", recall),
+    ]
+    return aligned(rows, "<<")
+
+
+def _scores(result: Evaluation) -> str:
+    if result.overall is None:
+        return ""
+    rows = [
+        (label, f"{score.queries:,}", f"{score.precision:.3f}", f"{score.map:.3f}")
+        for label, score in [*result.classes.items(), ("overall", result.overall)]
+    ]
+    titles = ("label", "queries", f"precision@{result.k}", f"mAP@{result.k}")
+    return "\n" + aligned([titles, *rows[:-1], ("",) * 4, rows[-1]], "<>>>")
