@@ -85,7 +85,7 @@ def main() -> int:
             write_image(Path(folder, file), image.side, image.creation)
             for tile in (None, arguments.tile):
                 name = f"{image.side:,} px {image.name}, {f'{tile} px tiles' if tile else 'whole'}"
-                run = {"image": name} | embed(Path(folder, file), tile)
+                run: dict[str, Any] = {"image": name, **embed(Path(folder, file), tile)}
                 expected = (-(-image.side // tile)) ** 2 if tile else 1
                 if run["scenes"] != expected:
                     raise RuntimeError(f"{name} gave {run['scenes']} scenes, not {expected}")

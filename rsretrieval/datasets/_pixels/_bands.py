@@ -53,7 +53,7 @@ def parse_bands(bands: str | Iterable[object]) -> tuple[str, ...]:
     given = str(bands).split(",") if isinstance(bands, str | int | float) else bands
     items = tuple(re.sub(r"\s*[=:]\s*", "=", str(item).strip().lower()) for item in given)
     items = tuple(_SKIP if item in ("_", "skip") else item for item in items)
-    patterns = (r"[1-9]\d*", r"[a-z][\w -]*=[1-9]\d*", r"[a-z][\w -]*|-")
+    patterns = (r"[1-9]\d*", r"[a-z][^=]*=[1-9]\d*", r"[a-z][^=]*|-")
     used = [item for item in items if item != _SKIP]
     if not used or not any(all(re.fullmatch(p, item) for item in items) for p in patterns):
         raise UsageError(

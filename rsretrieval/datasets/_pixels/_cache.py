@@ -48,11 +48,14 @@ class _Cache:
     """An evicted reader closes when the last thread that uses it lets go."""
 
     def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
         self._lock = threading.Lock()
         self._entries: OrderedDict[tuple[str, ReadOptions], _Entry] = OrderedDict()
+        self._inherited: list[_Entry] = []
+
+    def after_fork(self) -> None:
+        """File positions are shared with the parent, and even closing a file can move one."""
+        self._inherited += self._entries.values()
+        self._lock, self._entries = threading.Lock(), OrderedDict()
 
     def reader(self, path: str, options: ReadOptions) -> Reader:
         with self._lock:
@@ -81,5 +84,4 @@ def _stamp(path: str) -> _Stamp:
 
 _cache = _Cache()
 cached_reader = _cache.reader
-# A forked worker would share its parent's file positions.
-os.register_at_fork(after_in_child=_cache.reset)
+os.register_at_fork(after_in_child=_cache.after_fork)

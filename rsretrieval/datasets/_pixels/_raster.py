@@ -22,8 +22,8 @@ from rsretrieval.datasets._pixels._source import Block, Header, unreadable
 from rsretrieval.datasets._pixels._types import Mask, Rectangle
 
 UNITS_TAG = "RSRETRIEVAL_UNITS"
-# Room for a row of tiles across a wide striped image. GDAL's own limit is 5% of all memory.
-_BLOCK_CACHE_BYTES = 128 * 2**20
+# Room for a row of blocks across a Sentinel-2 scene. GDAL's own limit is 5% of all memory.
+_BLOCK_CACHE_BYTES = 192 * 2**20
 _FILE_SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # ask for sidecars by name: folders can be huge
     "GDAL_PAM_ENABLED": "YES",
@@ -129,6 +129,7 @@ def jpeg_stops_early(data: bytes) -> bool:
 
 def _header(dataset: Any, name: str, orientation: int) -> Header:
     units = dataset.tags().get(UNITS_TAG)
+    block_height, block_width = dataset.block_shapes[0]
     return Header(
         name,
         dataset.width,
@@ -143,6 +144,7 @@ def _header(dataset: Any, name: str, orientation: int) -> Header:
         units=units if units in UNIT_CHOICES else None,
         orientation=orientation,
         sequential=dataset.driver in ("JPEG", "PNG"),
+        block_rows=block_height if block_width < dataset.width and dataset.driver != "VRT" else 1,
     )
 
 
@@ -206,4 +208,9 @@ def _gdal(name: str, settings: dict[str, str]) -> Iterator[None]:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
+        if "require libjpeg to allocate" in str(cause):
+            raise InputError(
+                f"{name} is a progressive JPEG too large to read by window. "
+                "Convert it to a tiled GeoTIFF, or embed it whole."
+            ) from error
         raise unreadable(name, str(cause).replace(f"{name}: ", "")) from error

@@ -62,7 +62,7 @@ class Reader:
         if window is None and isinstance(self._source, PictureSource):
             self._source.shrink(side)
             area = self.whole
-        data, valid, share = read_reduced(self._values, area, side)
+        data, valid, share = read_reduced(self._values, area, side, self.header.block_rows)
         self._check_share(share, window)
         if len(data) < len(self.bands):
             data = data.repeat(len(self.bands), axis=0)

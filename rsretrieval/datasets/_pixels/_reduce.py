@@ -17,6 +17,7 @@ Floats = NDArray[np.float32]
 ReadValues = Callable[[Rectangle], tuple[Floats, Mask | None]]  # zero where not valid
 
 _STRIP_PIXELS = 2**19
+_LARGEST_FACTOR = 32  # a strip is at least this high, however small the result
 
 
 class Reduced(NamedTuple):
@@ -32,15 +33,25 @@ def strips(window: Rectangle, multiple: int = 1) -> Iterator[Rectangle]:
         yield column, top, width, min(step, row + height - top)
 
 
-def read_reduced(read: ReadValues, window: Rectangle, side: int) -> Reduced:
+def _pieces(strip: Rectangle, multiple: int) -> Iterator[Rectangle]:
+    column, row, width, height = strip
+    for top, left, down, across in strips((row, column, height, width), multiple):
+        yield left, top, across, down
+
+
+def read_reduced(read: ReadValues, window: Rectangle, side: int, block_rows: int) -> Reduced:
     """The window at most `side` px long, with invalid pixels set to the bands' means."""
     _, _, width, height = window
     if max(width, height) <= side:
         data, valid = read(window)
         return _filled(data, valid, 1.0 if valid is None else float(valid.mean()))
-    factor = max(width, height) // side
-    parts = [_block_sums(*read(strip), factor) for strip in strips(window, factor)]
-    sums = np.concatenate(parts, axis=1)
+    factor = min(max(width, height) // side, _LARGEST_FACTOR)
+    # Strips as high as the file's blocks, or a wide file's blocks would leave the cache half used.
+    rows = [
+        np.concatenate([_block_sums(*read(piece), factor) for piece in _pieces(strip, factor)], 2)
+        for strip in strips(window, factor * -(-block_rows // factor))
+    ]
+    sums = np.concatenate(rows, axis=1)
     share = float(sums[-1].sum(dtype=np.float64)) / (width * height)
     ratio = side / max(width, height)
     size = max(1, round(width * ratio)), max(1, round(height * ratio))

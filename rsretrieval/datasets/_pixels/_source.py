@@ -33,6 +33,7 @@ class Header:
     orientation: int = 1  # EXIF's code
     georeference: "Georeference | None" = None
     sequential: bool = False  # any window costs decoding all that precedes it
+    block_rows: int = 1  # of a tiled file: rows that are decoded together
     held_bytes: int = 0  # memory that it keeps once read
     files: tuple[str, ...] = ()  # others that it was read from
 
@@ -55,5 +56,5 @@ class Source(Protocol):
 def unreadable(name: str, cause: object) -> InputError:
     reason = " ".join(str(cause).split()).rstrip(".")
     return InputError(
-        f"{name} cannot be decoded ({reason}). It is truncated or damaged: copy it again."
+        f"{name} cannot be decoded ({reason}). If it is truncated or damaged, copy it again."
     )

@@ -218,3 +218,13 @@ def test_plain_pictures_do_not_load_gdal(tmp_path):
         "sys.exit('rasterio' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program, *paths], check=True)
+
+
+def test_huge_progressive_jpeg_says_why_it_cannot_be_tiled(tmp_path):
+    path = write_picture(tmp_path / "a.jpg", noise(), progressive=True)
+    data = bytearray(path.read_bytes())
+    size_at = data.index(b"\xff\xc2") + 5
+    data[size_at : size_at + 4] = (30_000).to_bytes(2) * 2
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"progressive JPEG.*GeoTIFF"):
+        read_pixels(path, (0, 0, 8, 8))

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,7 +9,14 @@ from PIL import Image
 from rasterio.control import GroundControlPoint
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels import ReadOptions, _cache, _open, export_tile, read_pixels
+from rsretrieval.datasets._pixels import (
+    ReadOptions,
+    _cache,
+    _open,
+    _reduce,
+    export_tile,
+    read_pixels,
+)
 from support.pixel_files import (
     SIX,
     UTM,
@@ -131,7 +140,7 @@ def test_new_world_file_is_noticed(tmp_path):
 
 def test_gdal_block_cache_is_bounded(tmp_path):
     read_pixels(write_raster(tmp_path / "a.tif", noise()), WINDOW)
-    assert rasterio.env.get_gdal_config("GDAL_CACHEMAX") == 128 * 2**20
+    assert rasterio.env.get_gdal_config("GDAL_CACHEMAX") == 192 * 2**20
 
 
 @pytest.mark.parametrize(
@@ -140,3 +149,35 @@ def test_gdal_block_cache_is_bounded(tmp_path):
 def test_bad_window(tmp_path, window):
     with pytest.raises(InputError, match="column, row, width, height"):
         read_pixels(write_picture(tmp_path / "a.png", noise()), window)
+
+
+@pytest.mark.parametrize("profile", [{}, {"tiled": True, "blockxsize": 32, "blockysize": 32}])
+def test_large_image_is_shrunk_in_small_pieces(tmp_path, monkeypatch, profile):
+    values, mask = noise(height=150, width=333), noise(1, 150, 333, seed=1)[0] > 30
+    path = write_raster(tmp_path / "a.tif", values, mask=mask, **profile)
+    at_once = {side: read_pixels(path, max_side=side) for side in (2, 45, 300)}
+    sizes, block_sums = [], _reduce._block_sums
+    monkeypatch.setattr(_reduce, "_STRIP_PIXELS", 2000)
+    monkeypatch.setattr(
+        _reduce, "_block_sums", lambda data, *a: sizes.append(data[0].size) or block_sums(data, *a)
+    )
+    for side, expected in at_once.items():
+        assert_same(read_pixels(path, max_side=side), expected)
+    assert max(sizes) <= 2000
+
+
+def test_forked_worker_does_not_disturb_its_parent(tmp_path):
+    program = """
+import os, sys
+from rsretrieval.datasets._pixels import read_pixels
+path = sys.argv[1]
+whole = read_pixels(path).data
+def right(row):
+    return (read_pixels(path, (0, row, 300, 10)).data == whole[:, row : row + 10]).all()
+assert right(0)
+if os.fork() == 0:
+    os._exit(0 if right(200) else 1)
+assert os.wait()[1] == 0 and all(right(row) for row in range(10, 300, 10))
+"""
+    path = write_raster(tmp_path / "a.tif", noise(height=300, width=300))
+    subprocess.run([sys.executable, "-c", program, path], check=True)
