@@ -1,0 +1,64 @@
+"""Size, speed, cold start and memory of our index beside Annoy, hnswlib, faiss, USearch, LoRANN."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks import _derived, _imagery, _suite
+from benchmarks import _peer_parts as parts
+from benchmarks import _scale_part as scale
+from benchmarks._lab import Lab, note
+from benchmarks._sets import VectorSet, is_set
+from benchmarks._suite import Part
+
+PARTS = {
+    "speed": Part("Size, time and memory", parts.measure_speed, parts.present_speed),
+    "cold": Part("Cold start", parts.measure_cold, parts.present_cold),
+    "scale": Part("Ten times the rows", scale.measure_scale, scale.present_scale),
+    "parquet": Part("Building from Parquet", scale.measure_parquet, scale.present_parquet),
+    "builtin": Part("The builtin encoder's vectors", parts.measure_builtin, parts.present_other),
+    "skewed": Part("Skewed vectors", parts.measure_skewed, parts.present_other),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _suite.parser_for("peers", __doc__, list(PARTS))
+    add = parser.add_argument
+    add("--eurosat", type=Path, help="EuroSAT's RGB class folders; needed once")
+    add("--ucmerced", type=Path, help="UC Merced's class folders; needed once")
+    add("--prepare", action="store_true", help="only make the vectors and their exact neighbours")
+    add("--synthetic-rows", type=int, default=1_000_000, help="default: %(default)s")
+    names = [peer.name for peer in parts.PEERS]
+    add("--peers", nargs="+", choices=names, metavar="NAME", help=f"some of: {', '.join(names)}")
+    return parser
+
+
+def _prepare(lab: Lab, options: argparse.Namespace) -> None:
+    scaled = scale.labs(lab, options)
+    sets = [lab.data, _derived.skewed(lab.data, options.work), *(x.data for x in scaled.values())]
+    if is_set(options.work / "builtin"):
+        sets.append(VectorSet.open(options.work / "builtin").head(options.rows))
+    for data in sets:
+        note(f"exact neighbours in {data.rows:,} rows of {data.folder.name}")
+        data.radii()
+    _derived.as_parquet(scaled["large"].data)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    _suite.start(options)
+    if options.eurosat and options.ucmerced:
+        _imagery.embed_sets(options.eurosat, options.ucmerced, options.work)
+    if not is_set(options.work / "real"):
+        parser.error(f"{options.work} holds no vectors yet: give --eurosat and --ucmerced")
+    lab = Lab(VectorSet.open(options.work / "real").head(options.rows))
+    if options.prepare:
+        _prepare(lab, options)
+        return 0
+    return _suite.run("peers", PARTS, lab, options)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
