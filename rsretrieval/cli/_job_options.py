@@ -8,9 +8,12 @@ import click
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 JOB_OPTION_NAMES = ("strict", "shard", "ray", "threads")
+_NO_ADDRESS = "true"
 
 
-def _shard(context: click.Context, option: click.Parameter, text: Any) -> tuple[int, int] | None:
+def _shard(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> tuple[int, int] | None:
     if text is None:
         return None
     number, _, total = text.partition("/")
@@ -19,9 +22,8 @@ def _shard(context: click.Context, option: click.Parameter, text: Any) -> tuple[
     return int(number), int(total)
 
 
-def _ray(context: click.Context, option: click.Parameter, text: Any) -> bool | str:
-    # A config file's `ray = true` arrives as text.
-    return {"true": True, "false": False, "none": False}.get(str(text).lower(), text)
+def _ray(context: click.Context, option: click.Parameter, text: str | None) -> bool | str:
+    return text == _NO_ADDRESS or text or False
 
 
 def job_options(command: _Command) -> _Command:
@@ -40,7 +42,7 @@ def job_options(command: _Command) -> _Command:
             "--ray",
             metavar="[ADDRESS]",
             is_flag=False,
-            flag_value="true",
+            flag_value=_NO_ADDRESS,
             callback=_ray,
             help="Run on Ray Data: on this machine, or on the cluster at ADDRESS (or auto).",
         ),

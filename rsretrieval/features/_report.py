@@ -46,14 +46,16 @@ class Report:
 
 @contextmanager
 def reporting(folder: Path, shard: Shard) -> Iterator[Report]:
-    """Save the report when the block ends, however it does. Every run tries all skipped scenes
-    again, so the last report is the whole truth."""
+    """Save the report when the block ends, however it does.
+
+    Every run tries all skipped scenes again, so its report replaces the earlier ones.
+    """
     # Where the output is a mount point, its parent may not be writable.
     beside = os.access(folder.parent, os.W_OK)
     stem = folder.with_name(f"{folder.name}.skipped") if beside else folder / "_skipped"
     ending = ".csv" if shard.total == 1 else f"-of-{shard.total}.csv"
     path = Path(f"{stem}{ending}" if shard.total == 1 else f"{stem}-{shard.number}{ending}")
-    with tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, dir=folder) as rows:
+    with tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, dir=str(folder)) as rows:
         report = Report(rows)
         try:
             yield report

@@ -1,0 +1,167 @@
+"""A second run on the same output."""
+
+import os
+import shutil
+
+import pyarrow.parquet as pq
+import pytest
+
+from rsretrieval import RSRetrievalError
+from rsretrieval.datasets._footprint import Footprint
+from support.jobs import Colour, collection, paint, part_bytes, read_all, run, stored
+from support.pixel_files import UTM, noise, write_raster
+
+pytestmark = pytest.mark.usefixtures("small_parts")
+
+
+def write_manifest(source, header, rows):
+    (source / "m.csv").write_text("\n".join([header, *rows]))
+    return source / "m.csv"
+
+
+def test_nothing_changed_means_nothing_written(source, output):
+    collection(source, 20)
+    write_raster(source / "z.tif", noise(), **UTM)
+    run(source, output)
+    before = {path: path.stat().st_mtime_ns for path in output.glob("*.parquet")}
+    encoder = Colour()
+    assert run(source, output, model=encoder).unchanged == 21
+    assert encoder.scenes == 0
+    assert {path: path.stat().st_mtime_ns for path in output.glob("*.parquet")} == before
+
+
+def test_new_changed_and_deleted_files(source, output):
+    colours = collection(source, 24)
+    run(source, output)
+    for name in [name for name in colours if name.startswith("c/")]:
+        (source / name).unlink()
+        del colours[name]
+    colours |= {"a/0000.png": [9, 9, 9], "d/new.png": [5, 5, 5]}
+    for name in ("a/0000.png", "d/new.png"):
+        paint(source / name, colours[name])
+    os.utime(source / "a/0000.png", (1, 1))  # A restored file is older than the one it replaces.
+    encoder = Colour()
+    summary = run(source, output, model=encoder)
+    assert (summary.embedded, summary.unchanged, summary.removed, encoder.scenes) == (2, 15, 8, 2)
+    assert stored(output) == colours
+
+
+def test_a_file_that_has_gone_bad_loses_its_row(source, output):
+    collection(source, 4)
+    run(source, output)
+    (source / "a/0000.png").write_text("no longer an image")
+    assert run(source, output).bad == 1
+    assert "a/0000.png" not in stored(output)
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+def test_labels_and_attributes_follow_the_manifest_without_embedding(source, output, shards):
+    colours = collection(source, 20)
+    run(write_manifest(source, "path,label,old,n", [f"{i},x,1,one" for i in colours]), output)
+    rows = [f"{name},{name[0]},{number},50,8" for number, name in enumerate(colours)]
+    manifest = write_manifest(source, "path,label,n,lat,lon", rows)
+    for number in range(shards):
+        assert run(manifest, output, shard=(number, shards)).embedded == 0
+    assert stored(output) == colours
+    records = {row["id"]: row for row in read_all(output)[0].to_pylist()}
+    for number, name in enumerate(colours):
+        assert (records[name]["label"], records[name]["n"]) == (name[0], number)
+        assert Footprint.from_wkb(records[name]["geometry"]).bbox == (8, 50, 8, 50)
+    assert all("old" not in pq.read_schema(part).names for part in output.glob("*.parquet"))
+
+
+def test_the_image_gives_the_footprint_whenever_the_manifest_does_not(source, output):
+    write_raster(source / "a.tif", noise(), **UTM)
+
+    def west_after(header, row):
+        run(write_manifest(source, header, [row]), output)
+        return Footprint.from_wkb(pq.read_table(output)["geometry"][0].as_py()).bbox[0]
+
+    assert west_after("path,label", "a.tif,x") == pytest.approx(15)
+    assert west_after("path,label", "a.tif,y") == pytest.approx(15)
+    assert west_after("path,lat,lon", "a.tif,1,2") == 2
+    assert west_after("path,label", "a.tif,y") == pytest.approx(15)
+
+
+def test_a_moved_source_keeps_its_embeddings(source, output, tmp_path):
+    collection(source, 12)
+    run(source, output)
+    moved = source.rename(tmp_path / "moved")
+    assert run(moved, output).embedded == 0
+    assert all(path.startswith(str(moved)) for path in pq.read_table(output)["path"].to_pylist())
+
+
+@pytest.mark.parametrize("state", ["missing", "empty", "other", "manifest only"])
+def test_a_source_that_is_not_there_never_wipes_the_store(source, output, state):
+    colours = collection(source, 6)
+    given = write_manifest(source, "path", colours) if state == "manifest only" else source
+    run(given, output)
+    before = part_bytes(output)
+    for folder in "abc":
+        shutil.rmtree(source / folder)
+    if state == "missing":
+        source.rmdir()
+    elif state == "other":
+        paint(source / "stray.png", (1, 2, 3))
+    with pytest.raises(RSRetrievalError):
+        run(given, output)
+    assert part_bytes(output) == before
+    assert len(read_all(output)[0]) == 6
+
+
+@pytest.mark.parametrize("by_manifest", [False, True])
+def test_rows_behind_a_link_to_an_unmounted_disk_stay(
+    source, output, tmp_path, caplog, by_manifest
+):
+    colours = collection(source, 9)
+    disk = (source / "b").rename(tmp_path / "disk")
+    (source / "b").symlink_to(disk)
+    given = write_manifest(source, "path", colours) if by_manifest else source
+    run(given, output)
+    disk.rename(tmp_path / "unmounted")
+    assert run(given, output).removed == 0
+    assert stored(output) == colours
+    assert "Kept 3 stored scenes" in caplog.text
+
+
+def test_rows_in_a_folder_that_cannot_be_listed_stay(source, output, monkeypatch):
+    colours = collection(source, 9)
+    run(source, output)
+    scandir = os.scandir
+
+    def refusing(path):
+        if str(path) == str(source / "b"):
+            raise PermissionError(13, "Permission denied")
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", refusing)
+    assert run(source, output).bad == 1
+    assert stored(output) == colours
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"model": "builtin"}, "colour, not builtin"),
+        ({"tile": 4}, "--tile was not given and is now 4"),
+        ({"nodata": 0}, "--nodata was not given and is now 0"),
+        ({"bands": "3,2,1"}, "--bands was not given"),
+    ],
+)
+def test_other_settings_are_refused_by_name(source, output, options, named):
+    collection(source, 6)
+    run(source, output)
+    before = part_bytes(output)
+    with pytest.raises(RSRetrievalError, match=named):
+        run(source, output, **options)
+    assert part_bytes(output) == before
+    assert len(read_all(output)[0]) == 6
+
+
+def test_a_start_that_wrote_nothing_binds_no_settings(source, output):
+    collection(source, 3)
+    broken = Colour()
+    broken.encode = lambda batch: batch[:, :2]
+    with pytest.raises(RSRetrievalError, match="shape"):
+        run(source, output, model=broken)
+    assert run(source, output, model="builtin").embedded == 3
