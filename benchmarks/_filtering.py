@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from benchmarks._sets import K
 from rsretrieval import Catalog
-from rsretrieval.features import embed, open_features
+from rsretrieval.features import embed
+from rsretrieval.features._open import open_features
 from rsretrieval.index import EdgeANN
 
 KINDS = ("box", "box without the query's class", "mask without the query's nearer half")

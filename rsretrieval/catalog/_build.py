@@ -37,7 +37,7 @@ def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
     with storage_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     home = path.resolve().parent
-    meta = new_meta() | {"features": describe_place(features.path, home)}
+    meta: dict[str, Any] = new_meta() | {"features": describe_place(features.path, home)}
     root, origin = None, meta["origins"][0]
     if (made := features.provenance) is not None:
         root = made.root

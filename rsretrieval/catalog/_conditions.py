@@ -82,7 +82,7 @@ def _spelled(value: Any) -> str | None:
 
 def has_value(stored: Numbers | Texts) -> Mask:
     if isinstance(stored, Numbers) and stored.values.dtype.kind == "f":
-        return stored.present & ~np.isnan(stored.values)
+        return np.asarray(stored.present & ~np.isnan(stored.values))
     return stored.present
 
 

@@ -27,7 +27,7 @@ from rsretrieval.features._encoders import BoundEncoder
 from rsretrieval.index._space import as_numbers
 from rsretrieval.index._threads import core_count, ordered_map
 
-_QUERY_READ_OPTIONS = ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
+QUERY_READ_OPTIONS = ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
 _BATCH = 256
 _log = logging.getLogger(__name__)
 
@@ -58,10 +58,10 @@ class Examples:
     def __init__(
         self, snapshot: Snapshot, encoder: Callable[[], BoundEncoder], reading: dict[str, Any]
     ) -> None:
-        for name in reading.keys() - set(_QUERY_READ_OPTIONS):
+        for name in reading.keys() - set(QUERY_READ_OPTIONS):
             raise UsageError(
                 f"A search has no option {name!r}. Those for reading a query are "
-                f"{', '.join(_QUERY_READ_OPTIONS)}."
+                f"{', '.join(QUERY_READ_OPTIONS)}."
             )
         self._snapshot = snapshot
         self._encoder = encoder
@@ -181,7 +181,7 @@ class Examples:
             return False
         if self._snapshot.meta["encoder"] is None:
             return True
-        return query.dtype.kind == "f" and query.shape[1] == self._snapshot.index.space.dimension
+        return query.dtype.kind == "f" and len(query.T) == self._snapshot.index.space.dimension
 
     def _reader(
         self, read: Callable[[ReadOptions, int | None], Pixels], recorded: ReadOptions

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from rsretrieval.catalog import Catalog
-from rsretrieval.catalog._examples import _QUERY_READ_OPTIONS
+from rsretrieval.catalog._examples import QUERY_READ_OPTIONS
 from rsretrieval.cli._encoder_options import weights_option
 from rsretrieval.cli._filter_options import filter_options
 from rsretrieval.cli._options import (
@@ -35,7 +35,7 @@ Examples:
 _read_options = together(
     *(
         click.option(f"--{name.replace('_', '-')}", **_SOURCE_OPTIONS[name])
-        for name in _QUERY_READ_OPTIONS
+        for name in QUERY_READ_OPTIONS
     )
 )
 

@@ -38,7 +38,7 @@ def _first_keys(hashes: NDArray[Any], blocks: int) -> NDArray[Any]:
     """The keys that these hashes would have in block 0."""
     dtype, block_bits = _key_format(blocks)
     dropped = 32 + block_bits - 8 * dtype.itemsize
-    return (hashes.astype(dtype) >> dtype.type(dropped)) << dtype.type(block_bits)
+    return np.asarray((hashes.astype(dtype) >> dtype.type(dropped)) << dtype.type(block_bits))
 
 
 def write_segment(blocks: Iterable[Block], columns: list[Column], out: IO[bytes]) -> dict[str, int]:

@@ -1,0 +1,145 @@
+"""Filters, scene records and updates: recall, bytes, time and memory."""
+
+import argparse
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks._filtering import KINDS, eurosat_features, filter_recalls
+from benchmarks._process import measure
+from benchmarks._report import Target, markdown_table, report
+from benchmarks._sets import K, VectorSet, hold_out, recall
+from rsretrieval import Catalog
+
+Part = tuple[dict[str, Any], list[Target]]
+
+_ADDED = 100
+_GROWTH = 0.2
+_BUILD = """
+import sys
+from rsretrieval import Catalog
+Catalog.build(sys.argv[1], sys.argv[2], layout=sys.argv[3])
+"""
+_OPEN = """
+import json, sys, time
+from rsretrieval import Catalog
+figures, objects, start = {}, sys.getallocatedblocks(), time.perf_counter()
+def lap(name):
+    global start
+    figures[name + "_ms"], start = 1000 * (time.perf_counter() - start), time.perf_counter()
+catalog = Catalog.open(sys.argv[1]); lap("open")
+catalog.scene(sys.argv[2]); lap("lookup")
+catalog.search(id=sys.argv[2]); lap("search")
+figures["objects"] = sys.getallocatedblocks() - objects
+catalog.search(id=sys.argv[2], label="class_7"); lap("first_label_filter")
+catalog.search(id=sys.argv[2], bbox=(0, 0, 20, 20)); lap("first_box_filter")
+catalog.search(id=sys.argv[2], bbox=(0, 0, 20, 20)); lap("repeated_box_filter")
+print(json.dumps(figures))
+"""
+
+
+def filters(features: Path, scratch: Path, layout: str) -> Part:
+    catalog = Catalog.build(features, scratch / "eurosat.rsr", layout=layout)
+    record_bytes = catalog.info()["sections"]["records"] / len(catalog)
+    recalls = filter_recalls(catalog, features, scratch)
+    rows = [[f"{share:.2%}", *by_kind.values()] for share, by_kind in recalls.items()]
+    print(markdown_table(["Scenes that pass", *KINDS], rows), end="\n\n")
+    targets = [
+        Target(f"least recall@10: {kind}", min(r[kind] for r in recalls.values()), at_least=0.95)
+        for kind in KINDS
+    ]
+    targets.append(Target("scene records", record_bytes, at_most=40, unit="bytes a scene"))
+    return {"recall": recalls, "record_bytes": record_bytes}, targets
+
+
+def updates(data: VectorSet, scratch: Path, layout: str) -> Part:
+    def write(name: str, vectors: Any, first: int) -> Path:
+        ids = pa.array(np.arange(first, first + len(vectors))).cast(pa.string())
+        column = pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
+        table = pa.table({"id": ids, "embedding": column})
+        pq.write_table(table, scratch / name, 8192, compression="none", use_dictionary=False)
+        return scratch / name
+
+    def reached(catalog: Catalog) -> float:
+        found = catalog.search_many(data.queries, K)
+        return recall(data, [[int(hit.id) for hit in hits] for hits in found])
+
+    fresh = Catalog.build(data.folder / "base.npy", scratch / "fresh.rsr", layout=layout)
+    results = {"rows": data.rows, "recall_fresh": reached(fresh)}
+    few = write("few.parquet", data.queries[:_ADDED], data.rows)
+    start = time.perf_counter()
+    fresh.add(few)
+    results["add_seconds"] = time.perf_counter() - start
+
+    before = round(data.rows / (1 + _GROWTH))
+    np.save(scratch / "before.npy", data.base[:before])
+    grown = Catalog.build(scratch / "before.npy", scratch / "grown.rsr", layout=layout)
+    grown.add(write("growth.parquet", data.base[before:], before))
+    results["recall_grown"] = reached(grown)
+    start = time.perf_counter()
+    grown.compact()
+    results["compact_seconds"] = time.perf_counter() - start
+    results["recall_compacted"] = reached(grown)
+    adding = f"add {_ADDED} scenes to {data.rows:,}"
+    targets = [Target(adding, results["add_seconds"], at_most=1, unit="s")]
+    for state in ("grown", "compacted"):
+        lost = results["recall_fresh"] - results[f"recall_{state}"]
+        targets.append(Target(f"recall lost to a fresh build: {state}", lost, at_most=0.02))
+    return results, targets
+
+
+def opening(scenes: int, scratch: Path, layout: str) -> Part:
+    """On synthetic records with short vectors, so that the records are what is measured."""
+    rng = np.random.default_rng(0)
+    labels = [f"class_{row * 50 // scenes}" for row in range(scenes)]
+    ids = [f"{label}/P{row:07}.jpg" for row, label in enumerate(labels)]
+    vectors = pa.FixedSizeListArray.from_arrays(rng.standard_normal(scenes * 16, np.float32), 16)
+    places = {"lon": rng.uniform(-180, 180, scenes), "lat": rng.uniform(-60, 70, scenes)}
+    table = pa.table({"id": ids, "path": ids, "label": labels, "embedding": vectors, **places})
+    source, index = scratch / "many.parquet", scratch / "many.rsr"
+    pq.write_table(table, source, 65_536)
+    built = measure([sys.executable, "-c", _BUILD, source, index, layout])
+    opened = measure([sys.executable, "-c", _OPEN, index, ids[scenes // 3]])
+    results = json.loads(opened.stdout) | {"scenes": scenes, "private_mb": opened.private_mb}
+    results |= {"build_private_mb": built.private_mb, "build_seconds": built.seconds}
+    name = f"Python objects from opening and searching {scenes:,} scenes"
+    return results, [Target(name, results["objects"], at_most=20_000)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--eurosat", type=Path, help="the folder of EuroSAT's RGB class folders")
+    parser.add_argument("--places", type=Path, help="eurosat_places.parquet")
+    parser.add_argument("--vectors", type=Path, help="for updates: a benchmark set, or features")
+    parser.add_argument("--scenes", type=int, default=1_000_000, help="for opening; 0 skips it")
+    parser.add_argument("--layout", choices=("packed", "forest"), default="packed")
+    parser.add_argument("--work", type=Path, required=True, help="keeps embeddings between runs")
+    parser.add_argument("--output", type=Path, default=Path("catalog.json"))
+    arguments = parser.parse_args()
+    if (arguments.eurosat is None) != (arguments.places is None):
+        parser.error("--eurosat and --places go together")
+    work, layout, parts = arguments.work, arguments.layout, {}
+    work.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=work) as folder:
+        scratch = Path(folder)
+        if arguments.eurosat:
+            features = eurosat_features(arguments.eurosat, arguments.places, work)
+            parts["filters"] = filters(features, scratch, layout)
+        if arguments.vectors:
+            parts["updates"] = updates(hold_out(arguments.vectors, work), scratch, layout)
+        if arguments.scenes:
+            parts["opening"] = opening(arguments.scenes, scratch, layout)
+    results = {name: part[0] for name, part in parts.items()}
+    targets = [target for part in parts.values() for target in part[1]]
+    report(arguments.output, {"layout": layout, **results}, targets)
+
+
+if __name__ == "__main__":
+    main()

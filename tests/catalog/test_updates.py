@@ -1,0 +1,192 @@
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+
+from rsretrieval import Catalog
+from rsretrieval._errors import InputError, StorageError
+from rsretrieval.datasets import open_dataset, prepare
+from rsretrieval.features import embed
+from support.catalogs import both_layouts, ids, of_imagery, of_table, passing, vectors, write_table
+from support.trees import geotiff, picture, pictures
+
+NAMES = ["farm/0.png", "farm/1.png", "town/0.png", "town/1.png"]
+
+
+@pytest.fixture
+def root(tmp_path):
+    return pictures(tmp_path / "images", NAMES)
+
+
+@both_layouts
+def test_add_remove_and_compact_without_the_features(tmp_path, root, layout):
+    catalog = of_imagery(root, tmp_path, layout=layout)
+    shutil.rmtree(tmp_path / "features")
+    reader = Catalog.open(tmp_path / "scenes.rsr")
+    new = picture(tmp_path / "flight/lake/new.png", seed=9)
+    assert astuple(catalog.add(tmp_path / "flight")) == (1, 0, 0, 0)
+    assert catalog.remove(["farm/0.png", "farm/0.png"]) == 1
+    for _ in ("appended", "compacted"):
+        for current in (catalog, Catalog.open(tmp_path / "scenes.rsr")):
+            hits = current.search(new)
+            assert (hits[0].id, hits[0].label, hits[0].path) == ("lake/new.png", "lake", str(new))
+            assert sorted(ids(hits[1:])) == NAMES[1:] and "farm/0.png" not in current
+            current.verify()
+        catalog.compact()
+    assert sorted(ids(reader.search(new))) == NAMES
+    assert astuple(reader.add(root)) == (1, 0, 3, 0) and len(reader) == 5
+
+
+def test_no_route_to_a_scene_doubles_it(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    (tmp_path / "link").symlink_to(root / "farm")
+    (tmp_path / "list.csv").write_text("path\nimages/farm/0.png\n")
+    prepare(root / "town", tmp_path / "table.parquet")
+    size = catalog.info()["bytes"]
+    sources = [root, root / "farm", root / "farm/0.png", tmp_path / "link", open_dataset(root)]
+    sources += [tmp_path / name for name in ("list.csv", "table.parquet", "features")]
+    for source in sources:
+        for prefix in ("", "again/"):
+            added = catalog.add(source, prefix=prefix)
+            assert added.present and not added.added, source
+    assert catalog.info()["bytes"] == size
+    assert astuple(catalog.add(tmp_path / "list.csv", replace=True)) == (0, 1, 0, 0)
+    assert len(catalog) == len(NAMES)
+
+
+def test_new_images_under_the_root_get_the_ids_and_labels_of_a_build(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    catalog.add(picture(root / "farm/2.png", seed=7))
+    catalog.add(picture(root / "lake/0.png", seed=8).parent)
+    assert [catalog.scene(name).label for name in ("farm/2.png", "lake/0.png")] == ["farm", "lake"]
+    assert len(catalog._snapshot.origins) == 1
+
+
+def test_another_image_with_an_indexed_id_is_left_replaced_or_renamed(tmp_path, root, caplog):
+    catalog = of_imagery(root, tmp_path)
+    first, second = (picture(tmp_path / f"{n}/farm/0.png", seed=n) for n in (8, 9))
+    assert astuple(catalog.add(tmp_path / "8")) == (0, 0, 1, 0)
+    assert "--prefix" in caplog.text and catalog.scene("farm/0.png").path == str(root / NAMES[0])
+    assert astuple(catalog.add(tmp_path / "8", prefix="june/")) == (1, 0, 0, 0)
+    assert astuple(catalog.add(tmp_path / "9", replace=True)) == (0, 1, 0, 0)
+    assert [catalog.search(path)[0].id for path in (first, second)] == ["june/farm/0.png", NAMES[0]]
+    assert len(catalog) == 5
+
+
+def test_additions_are_tiled_and_read_as_the_index_was(tmp_path):
+    stacks = np.random.default_rng(0).integers(1, 255, (3, 5, 16, 32), np.uint8)
+    geotiff(tmp_path / "images/a.tif", stacks[0])
+    catalog = of_imagery(tmp_path / "images", tmp_path, tile=16, bands="red=5,green=2,blue=1")
+    assert catalog.add(geotiff(tmp_path / "b.tif", stacks[1])).added == 2
+    other = geotiff(tmp_path / "c.tif", stacks[2, :3])
+    assert catalog.add(other, bands="blue,green,red").added == 2
+    for path in (tmp_path / "b.tif", other):
+        hits = catalog.search(path, window=(16, 0, 16, 16))
+        assert (hits[0].id, hits[0].distance) == (f"{path.name}@16,0,16,16", 0)
+        assert hits[0].bbox and hits._thumbnail(hits[0], 8).size == (8, 8)
+
+
+def test_bad_sources_change_nothing(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    before = (tmp_path / "scenes.rsr").read_bytes()
+    picture(tmp_path / "new/good.png", seed=9)
+    (tmp_path / "new/bad.png").write_bytes(b"no picture")
+    geotiff(tmp_path / "grey/a.tif", np.arange(256, dtype="f4").reshape(1, 16, 16))
+    embed(tmp_path / "grey", tmp_path / "other", model="builtin")
+    np.save(tmp_path / "short.npy", vectors(2))
+    for attempt, message in [
+        (lambda: catalog.add(tmp_path / "new", strict=True), "bad.png.*Nothing was added"),
+        (lambda: catalog.add(tmp_path / "grey"), "nothing was added"),
+        (lambda: catalog.add(tmp_path / "other"), "not embedded as the index was"),
+        (lambda: catalog.add(tmp_path / "short.npy"), "dimension 8"),
+        (lambda: catalog.remove([NAMES[0], "absent"]), "'absent'.*Nothing was removed"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            attempt()
+    assert (tmp_path / "scenes.rsr").read_bytes() == before
+    assert astuple(catalog.add(tmp_path / "new", replace=True)) == (1, 0, 0, 1)
+
+
+def test_an_unreadable_replacement_keeps_the_old_scene(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    (root / NAMES[0]).write_bytes(b"no picture")
+    assert astuple(catalog.add(root, replace=True)) == (0, 3, 0, 1)
+    assert passing(catalog) == set(NAMES)
+
+
+def test_additions_may_bring_other_columns_and_kinds(tmp_path):
+    catalog = of_table(tmp_path, orbit=[9, 10], label=["a", "b"])
+    more = {"id": ["x", "y"], "orbit": ["9", "n/a"], "cloud": [0.5, None], "label": ["c", None]}
+    catalog.add(write_table(tmp_path / "more.parquet", vectors(2, seed=1), **more))
+    catalog.remove("s1")
+    for _ in ("appended", "compacted"):
+        assert catalog.scene("s0").attributes == {"orbit": 9, "cloud": None}
+        assert catalog.scene("x").attributes == {"orbit": "9", "cloud": 0.5}
+        assert passing(catalog, where="orbit=9") == {"s0", "x"}
+        assert passing(catalog, where="orbit=n/a") == {"y"}
+        assert passing(catalog, where="cloud=") == {"s0", "y"}
+        catalog.compact()
+    assert catalog.info()["labels"] == ["a", "c"]
+
+
+@both_layouts
+def test_records_follow_their_vectors_through_many_updates(tmp_path, layout):
+    data, rng = vectors(2600), np.random.default_rng(0)
+    columns = {"lon": data[:, 0].astype(float), "lat": data[:, 1].astype(float)}
+    columns["id"] = np.array([f"s{row}" for row in range(len(data))])
+    catalog = of_table(
+        tmp_path, data[:1500], layout=layout, **{n: c[:1500] for n, c in columns.items()}
+    )
+    live = set(range(1500))
+    for start, end in [(1500, 1501), (1501, 2590), (2590, 2600)]:
+        part = {name: column[start:end] for name, column in columns.items()}
+        catalog.add(write_table(tmp_path / "more.parquet", data[start:end], **part))
+        gone = rng.choice(sorted(live), 300, replace=False).tolist()
+        catalog.remove(f"s{row}" for row in gone)
+        live = live.union(range(start, end)).difference(gone)
+        if end != 2590:
+            catalog.compact()
+        sample = rng.choice(sorted(live), 40)
+        for row, hits in zip(sample, catalog.search_many(data[sample], 1), strict=True):
+            assert hits[0].id == f"s{row}"
+            assert hits[0].bbox[:2] == pytest.approx(data[row, :2], abs=1e-7)
+    assert passing(catalog) == {f"s{row}" for row in live}
+    catalog.remove(passing(catalog))
+    catalog.compact()
+    assert len(catalog.search(data[0])) == 0 and catalog.duplicates() == []
+    assert catalog.add(tmp_path / "more.parquet").added == 10
+
+
+def test_writers_that_race_add_a_scene_once_while_searches_go_on(tmp_path):
+    catalog = of_table(tmp_path, vectors(20))
+    source = write_table(tmp_path / "more.parquet", vectors(30, seed=1))
+
+    def work(number):
+        if number % 2:
+            return (
+                Catalog.open(tmp_path / "table.rsr").add(source).added + catalog.add(source).added
+            )
+        assert {len(catalog.search(id="s0", k=99)) for _ in range(10)} <= {20, 30}
+        return 0
+
+    with ThreadPoolExecutor(4) as pool:
+        assert sum(pool.map(work, range(4))) == 10
+
+
+def test_a_replacement_that_fails_before_its_commit_leaves_the_old_state(tmp_path, monkeypatch):
+    catalog = of_table(tmp_path, version=[1, 1])
+    source = write_table(tmp_path / "more.parquet", vectors(3, seed=1), version=[2, 2, 2])
+
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(StorageError, match="No space"):
+        patch.setattr(os, "pwrite", fail)
+        catalog.add(source, replace=True)
+    assert passing(Catalog.open(tmp_path / "table.rsr"), where="version=1") == {"s0", "s1"}
+    assert astuple(catalog.add(source, replace=True)) == (1, 2, 0, 0)
+    assert passing(catalog, where="version=2") == {"s0", "s1", "s2"} and len(catalog) == 3
+    catalog.verify()
