@@ -1,14 +1,12 @@
 """The options that say how a source is listed, tiled and read: `open_dataset`'s keywords."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
+from rsretrieval.cli._options import together
 from rsretrieval.datasets._open import DATASETS, DECIMAL_MARKS
-from rsretrieval.datasets._pixels import MAX_PIXELS, SENSORS, UNIT_CHOICES, ReadOptions
-
-Command = TypeVar("Command", bound=Callable[..., Any])
+from rsretrieval.datasets._pixels import MAX_PIXELS, SENSORS, UNIT_CHOICES
 
 
 class CommaList(click.types.StringParamType):
@@ -53,7 +51,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "min_valid": {
         "type": float,
         "metavar": "SHARE",
-        "help": f"Skip tiles with less data than this.  [default: {ReadOptions.min_valid}]",
+        "help": "Skip scenes with less data than this.  [default: 0.5 of a tile, 0.2 of an image]",
     },
     "max_pixels": {
         "type": int,
@@ -63,9 +61,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 SOURCE_OPTION_NAMES = tuple(_OPTIONS)
 
-
-def source_options(command: Command) -> Command:
-    """Add them all. One that is not given arrives as None."""
-    for name, settings in reversed(_OPTIONS.items()):
-        command = click.option(f"--{name.replace('_', '-')}", **settings)(command)
-    return command
+# An option that is not given arrives as None.
+source_options = together(
+    *(click.option(f"--{name.replace('_', '-')}", **_OPTIONS[name]) for name in _OPTIONS)
+)

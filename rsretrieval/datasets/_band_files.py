@@ -26,6 +26,7 @@ _COMPANION = re.compile(
     r"|(?:L2A_)?PVI|preview|thumb(?:nail|_large|_small))(?:_[126]0m)?\.\w+",
     re.IGNORECASE,
 )
+_IMAGE_NAME = re.compile(r"\.(?:tiff?|jp2|jpe?g|png)$", re.IGNORECASE)
 _RESOLUTION_FOLDER = re.compile(r"R([126]0)m")
 _FAMILIES = {
     "hls-l30": re.compile(r"HLS\.L30\."),
@@ -55,6 +56,8 @@ def band_files(path: str) -> BandFiles | None:
         if place.is_dir():
             folder, scenes = place, _scenes_in(place)
             name = next(iter(scenes)) if len(scenes) == 1 else ""
+        elif _IMAGE_NAME.search(place.name):  # A missing file, which needs no folder listing.
+            return None
         else:
             folder, scenes, name = place.parent, _scenes_in(place.parent), place.name
     except (OSError, ValueError):
@@ -164,7 +167,7 @@ def _scenes_in(folder: Path) -> dict[str, dict[str, str]]:
     return _kept_scan(folder, changed)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=64)
 def _kept_scan(folder: Path, changed: int) -> dict[str, dict[str, str]]:
     return _scan(folder)
 

@@ -4,8 +4,9 @@ A listing is a table of `path` (relative to the root, or absolute if it lies els
 `label` and `geometry` (WKB in WGS84), followed by the source's own attributes.
 """
 
+import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -19,6 +20,7 @@ CORE_COLUMNS = {
 }
 # Names that scenes, features and hits use for themselves. So does any that starts with "_".
 RESERVED_NAMES = frozenset({*CORE_COLUMNS, "id", "embedding", "bbox", "rank", "distance", "query"})
+_CHUNK_ROWS = 20_000
 
 
 def make_listing(columns: Mapping[str, Any]) -> pa.Table:
@@ -40,6 +42,20 @@ def with_column(listing: pa.Table, name: str, values: Sequence[Any] | pa.Array) 
 def _as_array(values: Any, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
     is_arrow = isinstance(values, pa.Array | pa.ChunkedArray)
     return values.cast(kind) if is_arrow else pa.array(values, kind)
+
+
+def values_of(column: pa.Array | pa.ChunkedArray) -> Iterator[Any]:
+    """A column as Python values, without a million of them alive at once."""
+    for start in range(0, len(column), _CHUNK_ROWS):
+        yield from column.slice(start, _CHUNK_ROWS).to_pylist()
+
+
+def column_of(values: Iterable[Any], kind: pa.DataType) -> pa.ChunkedArray:
+    """The reverse of `values_of`."""
+    waiting, chunks = iter(values), []
+    while chunk := list(itertools.islice(waiting, _CHUNK_ROWS)):
+        chunks.append(pa.array(chunk, kind))
+    return pa.chunked_array(chunks, kind)
 
 
 def geo_metadata() -> dict[str, str]:

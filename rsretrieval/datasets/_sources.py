@@ -110,9 +110,9 @@ def _list(
             raise UsageError(f"--dataset {dataset} reads a folder, and {source} is a manifest.")
         root = image_root or source.parent
         return root, read_manifest(source, root, notation, skipped)
+    found = find_images(source) if source.is_dir() else _one_image(source)
     if image_root:
         raise UsageError("--image-root is for a manifest or a scene table, not for imagery itself.")
-    found = find_images(source) if source.is_dir() else _one_image(source)
     if found.files == [""]:
         source, found = source.parent, Found([source.name], found.skipped)
     elif found.files[:1] == [""]:

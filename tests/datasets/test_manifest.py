@@ -72,6 +72,7 @@ SAVED = {
     "month first": CLEAN.replace("2024-01-31", "1/31/2024").replace("2024-02-01", "2/1/2024"),
     "named months": CLEAN.replace("2024-01-31", "31-Jan-2024").replace("2024-02-01", "Feb 1 2024"),
     "midnight": CLEAN.replace("01-31", "01-31 00:00:00"),
+    "accents apart": unicodedata.normalize("NFD", CLEAN),
     "excel text": CLEAN.replace("007", '="007"'),
 }
 
@@ -95,6 +96,7 @@ def test_a_code_page_must_be_named(read):
     [
         (("12", "-3"), [12, -3]),
         (("12", "N/A"), [12, None]),
+        (("#DIV/0!", "2"), [None, 2]),
         (("1,5", "2"), [1.5, 2.0]),
         (("1.234,5", "1,25E-3"), [1234.5, 0.00125]),
         (("0.123", "1.234"), [0.123, 1.234]),
@@ -194,6 +196,11 @@ def test_missing_files_are_listed_and_repeats_dropped(read, tmp_path):
     assert [(s.id, s.attributes["n"]) for s in dataset] == [("img/b.png", 1), ("img/a.png", 4)]
     assert len(dataset.skipped) == 3
     assert dataset.skipped[0].path == str(tmp_path / "gone.png")
+
+
+def test_labels_that_differ_in_case_stay_apart_with_a_warning(read, caplog):
+    assert [s.label for s in read("path,label\nimg/a.png,Lake\nimg/b.png,lake")] == ["Lake", "lake"]
+    assert "differ only in case" in caplog.text
 
 
 def test_paths_inside_and_outside_the_root(read, tmp_path):

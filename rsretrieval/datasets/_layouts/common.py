@@ -1,6 +1,7 @@
 """What the layouts share: split names, and the message for a folder that does not fit."""
 
 import itertools
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,7 +28,8 @@ def split_name(name: str) -> str | None:
 def by_folder(files: list[str]) -> Iterator[tuple[list[str], list[str]]]:
     """Runs of files in one folder, each with that folder's levels below the root."""
     for folder, run in itertools.groupby(files, lambda file: file.rpartition("/")[0]):
-        yield (folder.split("/") if folder else []), list(run)
+        # macOS stores accents apart, and a label must match what a keyboard types.
+        yield (unicodedata.normalize("NFC", folder).split("/") if folder else []), list(run)
 
 
 def skip_strays(root: Path, found: Found, files: list[str], dataset: str) -> None:

@@ -4,12 +4,14 @@ The types are bool, int64, float64, date32 and string.
 """
 
 import json
+import unicodedata
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError
+from rsretrieval.datasets._columns import column_of, values_of
 from rsretrieval.datasets._manifest.column import Column
 from rsretrieval.datasets._manifest.dates import as_dates
 from rsretrieval.datasets._manifest.numbers import as_numbers
@@ -25,7 +27,15 @@ def from_text(column: Column, decimal: str, delimiter: str) -> pa.ChunkedArray:
         except InputError:  # Codes that only look like dates.
             return column.values
     numbers = as_numbers(column, decimal, delimiter)
-    return column.values if numbers is None else numbers
+    return composed(column.values) if numbers is None else numbers
+
+
+def composed(texts: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Accents as keyboards type them, not apart as macOS stores them, so that filters match."""
+    if pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
+        return texts
+    normal = (text and unicodedata.normalize("NFC", text) for text in values_of(texts))
+    return column_of(normal, pa.string())
 
 
 def from_arrow(values: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError
+from rsretrieval.datasets._columns import column_of, values_of
 
 # These mean "no value" only among numbers, dates and booleans. In text, NA is Namibia.
-_NO_VALUE = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n"})
+_NO_VALUE = ("-", "na", "n/a", "nan", "nat", "null", "none", "\\n", "#n/a", "#div/0!", "#value!")
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,15 @@ class Column:
 
     def convert(self, parse: Callable[[str], Any], kind: pa.DataType) -> pa.ChunkedArray:
         """Parse each distinct text once. `parse` raises ValueError with the cause and remedy."""
-        parsed = []
-        for text in self.distinct.to_pylist():
+
+        def attempt(text: str) -> Any:
             try:
-                parsed.append(parse(text))
+                return parse(text)
             except ValueError as error:
                 raise self.error(text, str(error)) from None
-        return pc.take(pa.array(parsed, kind), pc.index_in(self.values, self.distinct))
+
+        parsed = column_of(map(attempt, values_of(self.distinct)), kind)
+        return pc.take(parsed, pc.index_in(self.values, self.distinct))
 
     def error(self, value: object, problem: str) -> InputError:
         row = pc.index(self.values, value).as_py()

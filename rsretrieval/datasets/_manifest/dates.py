@@ -5,6 +5,7 @@ from datetime import date, datetime
 
 import pyarrow as pa
 
+from rsretrieval.datasets._columns import values_of
 from rsretrieval.datasets._manifest.column import Column
 
 _TIME = r"(?:(?:T|,?\s+)\d\d?:?\d\d[\d:.,]*\s*(?:[AP]M)?\s*(?:Z|UTC|[-+][\d:]+)?)?"
@@ -36,7 +37,7 @@ def _parse_as(text: str, date_format: str) -> date:
 
 
 def _is_day_first(column: Column) -> bool:
-    matches = filter(None, map(_YEAR_LAST.fullmatch, column.distinct.to_pylist()))
+    matches = filter(None, map(_YEAR_LAST.fullmatch, values_of(column.distinct)))
     dates = [(int(match[1]), int(match[2]), match[0]) for match in matches]
     day_first = next((text for first, _, text in dates if first > 12), None)
     month_first = next((text for _, second, text in dates if second > 12), None)

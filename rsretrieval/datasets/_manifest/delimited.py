@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError, UsageError
 
@@ -25,8 +26,8 @@ _DELIMITERS = ",;\t|"
 _HEADER_LINES = 100
 _CHUNK_ROWS = 20_000
 # White space, and the invisible characters that pasting and joining files leave behind.
-_PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a"
-_EXCEL_TEXT = re.compile(r'="(.*)"')
+_PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
+_EXCEL_TEXT = r'^="(.*)"$'
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Cells:
     """A sheet's text, with empty cells as null, and the line on which each row starts."""
 
     table: pa.Table
-    lines: pa.Array
+    lines: pa.ChunkedArray
     delimiter: str
 
 
@@ -93,11 +94,14 @@ def _undecodable(path: Path, codec: str) -> InputError:
     )
 
 
-def _clean(cell: str) -> str:
-    cell = cell.strip(_PADDING)
-    if cell.startswith('="') and (quoted := _EXCEL_TEXT.fullmatch(cell)):
-        return quoted[1]
-    return cell
+def _header(cells: list[str]) -> list[str]:
+    return [cell.strip(_PADDING) for cell in cells]
+
+
+def _clean(cells: tuple[str, ...]) -> pa.Array:
+    texts = pc.utf8_trim(pa.array(cells, pa.string()), _PADDING)
+    texts = pc.replace_substring_regex(texts, _EXCEL_TEXT, r"\1")
+    return pc.if_else(pc.equal(texts, ""), None, texts)
 
 
 def _find_header(head: list[str], is_key: Callable[[str], bool]) -> tuple[int, str] | None:
@@ -108,7 +112,7 @@ def _find_header(head: list[str], is_key: Callable[[str], bool]) -> tuple[int, s
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             except csv.Error:
                 continue
-            names = list(filter(None, map(_clean, cells)))
+            names = list(filter(None, _header(cells)))
             if any(map(is_key, names)):
                 if len(names) > 1:
                     return number, delimiter
@@ -123,9 +127,8 @@ def _rows(
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = start + 1
     try:
-        for row in reader:
-            cells = [_clean(cell) for cell in row]
-            if any(cells):
+        for cells in reader:
+            if "".join(cells).strip(_PADDING):
                 yield line, cells
             line = start + reader.line_num + 1
     except csv.Error as error:
@@ -136,21 +139,23 @@ def _rows(
 
 
 def _collect(path: Path, rows: Iterator[tuple[int, list[str]]], delimiter: str) -> Cells:
-    _, header = next(rows)
+    header = _header(next(rows)[1])
     width = len(header)
+    # Files that were joined repeat their header.
+    rows = (row for row in rows if header[0] not in row[1][0] or _header(row[1]) != header)
     columns: list[list[pa.Array]] = [[] for _ in header]
-    lines: list[int] = []
+    lines = []
     while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
-        chunk = [(line, cells) for line, cells in chunk if cells != header]  # Joined files.
         for line, cells in chunk:
-            if any(cells[width:]):
+            if len(cells) > width and any(_header(cells[width:])):
                 raise InputError(
                     f"{path}, line {line}: {len(cells)} cells under a header of {width}. "
                     f"Put quotes around cells that contain {delimiter!r}."
                 )
             cells += [""] * (width - len(cells))
-            lines.append(line)
-        for position, column in enumerate(columns):
-            column.append(pa.array([cells[position] or None for _, cells in chunk], pa.string()))
+        lines.append(pa.array([line for line, _ in chunk], pa.int64()))
+        texts = zip(*(cells for _, cells in chunk), strict=False)
+        for column, text in zip(columns, texts, strict=False):
+            column.append(_clean(text))
     arrays = [pa.chunked_array(column, pa.string()) for column in columns]
-    return Cells(pa.table(arrays, names=header), pa.array(lines, pa.int64()), delimiter)
+    return Cells(pa.table(arrays, names=header), pa.chunked_array(lines, pa.int64()), delimiter)

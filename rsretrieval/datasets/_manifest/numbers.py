@@ -37,7 +37,12 @@ def _first_with(column: Column, pattern: str) -> str | None:
 
 def file_decimal(columns: Iterable[Column], coordinates: Iterable[Column], delimiter: str) -> str:
     """The marks that a file shows to be decimal: none, one or both, the likelier first."""
-    shown = {mark for c in coordinates for mark in _OTHER_MARK if _first_with(c, f"[{mark}]")}
+    shown = {
+        mark
+        for column in coordinates
+        for mark in _OTHER_MARK
+        if pc.any(pc.match_substring(column.values, mark)).as_py()
+    }
     for column in columns:
         marks = _marks_that_fit(column)
         if len(marks) == 1 and _first_with(column, f"[{marks[0]}]"):
@@ -85,4 +90,9 @@ def as_degrees(column: Column, hemispheres: str) -> pa.ChunkedArray:
             )
         return value - 360 if value > 180 else value
 
+    # Plain values need no parsing one by one, which is slow for a million distinct ones.
+    if pc.all(pc.match_substring_regex(column.values, r"^-?\d+(\.\d+)?$")).as_py():
+        degrees = column.values.cast(pa.float64())
+        if pc.max(pc.abs(degrees)).as_py() <= -low:
+            return degrees
     return column.convert(parse, pa.float64())
