@@ -17,6 +17,8 @@ DIRECTIVES = {
 }
 # Contraction would let each compiler and processor round differently.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+# RSR_SANITIZE=1 builds for AddressSanitizer, as tests/index/fuzz.py does.
+SANITIZE = ["-O1", "-g", "-fsanitize=address"] if os.environ.get("RSR_SANITIZE") == "1" else []
 CORE = Path("rsretrieval/index")
 
 extensions = [
@@ -27,7 +29,8 @@ extensions = [
         depends=[
             header.as_posix() for header in sorted({*CORE.glob("*.h"), *source.parent.glob("*.h")})
         ],
-        extra_compile_args=FLAGS,
+        extra_compile_args=FLAGS + SANITIZE,
+        extra_link_args=SANITIZE,
     )
     for source in sorted(CORE.rglob("*.pyx"))
 ]

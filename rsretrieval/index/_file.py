@@ -1,5 +1,6 @@
 """Reads an .rsr container: opening takes the header and the table, the rest is mapped."""
 
+import logging
 import math
 import mmap
 import os
@@ -17,6 +18,8 @@ from numpy.typing import DTypeLike, NDArray
 from rsretrieval._errors import FormatError, NotFoundError, StorageError
 from rsretrieval.index import _format
 from rsretrieval.index._format import HEADER_SIZE, MAGIC, VERSION, Header, Json, Section
+
+logger = logging.getLogger(__name__)
 
 _CHUNK = 1 << 20
 _ALWAYS_CHECKED = 1 << 16  # bytes; a section this small costs next to nothing to check on use
@@ -41,7 +44,7 @@ class IndexFile:
                 os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_RANDOM)
             self.header = self._read_header()
             self.size = self.header.end
-            self.sections, self.meta = self._read_table()
+            self.sections, self.meta = self._read_table(self.header)
             self._map = mmap.mmap(self.descriptor, self.size, prot=mmap.PROT_READ)
             # Read-ahead would turn a few scattered reads into a read of the whole file.
             self._map.madvise(mmap.MADV_RANDOM)
@@ -65,7 +68,7 @@ class IndexFile:
         if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != section.size:
             raise self.damaged(f"section {name!r} has the wrong size")
         if check or section.size <= _ALWAYS_CHECKED:
-            self._check(name)
+            self._check(name, section)
         return np.frombuffer(self._map, dtype, math.prod(shape), section.offset).reshape(shape)
 
     def prefetch(self, name: str, start: int = 0, size: int | None = None) -> None:
@@ -85,12 +88,18 @@ class IndexFile:
     def verify(self) -> None:
         """Read every byte again, and name the first part that does not match its checksum."""
         self.check_length()
-        self._read_header()
-        self._read_table()
-        if self._crc(HEADER_SIZE, self.header.table_offset) != self.header.body_crc:
-            for name in self.sections:
-                self._check(name)
+        header = self._read_header()  # the newest, which covers all earlier states too
+        sections, _ = self._read_table(header)
+        if self._crc(HEADER_SIZE, header.table_offset) != header.body_crc:
+            for name, section in sections.items():
+                self._check(name, section)
             raise self.damaged("its padding or a superseded section does not match its checksum")
+        if (spare := self._map.size() - header.end) > 0:
+            logger.warning(
+                "%s is whole, but is followed by %s bytes, as an unfinished update leaves. "
+                "The next update drops them.",
+                *(self.path, f"{spare:,}"),
+            )
 
     def damaged(self, what: str) -> FormatError:
         """The error to raise for content that cannot be right."""
@@ -101,8 +110,8 @@ class IndexFile:
             raise self.damaged(f"section {name!r} is missing")
         return self.sections[name]
 
-    def _check(self, name: str) -> None:
-        offset, size, crc = self.sections[name]
+    def _check(self, name: str, section: Section) -> None:
+        offset, size, crc = section
         if self._crc(offset, offset + size) != crc:
             raise self.damaged(f"section {name!r} does not match its checksum")
 
@@ -157,8 +166,7 @@ class IndexFile:
         if len(data) < HEADER_SIZE:
             raise FormatError(f"{self.path} is truncated within its header. {_REMEDY}")
 
-    def _read_table(self) -> tuple[dict[str, Section], Json]:
-        header = self.header
+    def _read_table(self, header: Header) -> tuple[dict[str, Section], Json]:
         # Checked in chunks first, so that a wrong size cannot cause a huge allocation.
         if self._crc(header.table_offset, header.end) != header.table_crc:
             raise self.damaged("its section table does not match its checksum")

@@ -113,6 +113,14 @@ cdef inline double sum_of_squares(
     return sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5] + sums[6] + sums[7]
 
 
+def chords_to_cosine(float[:, :] distances):
+    """Turn distances between unit vectors into cosine distances, in place."""
+    cdef Py_ssize_t q, i
+    for q in range(distances.shape[0]):
+        for i in range(distances.shape[1]):
+            distances[q, i] = min(0.5 * distances[q, i] * distances[q, i], 2)
+
+
 cdef class Nearest:
     """The k nearest rows to each of at least one query, among all that are offered or scanned."""
 

@@ -1,7 +1,7 @@
 """What a layout provides. Updates, row numbers, metrics and threads are handled above it.
 
 A layout sees dense rows 0..n-1, n >= 1, of finite float32 values, scaled so that their squares
-neither overflow nor vanish. Under cosine they have unit length (or are zero) and the layout
+neither overflow nor vanish. Under cosine they have unit length and the layout
 works with Euclidean distance. It names its sections "<layout>/<name>".
 """
 

@@ -23,9 +23,10 @@ _SMALLEST_TYPICAL = -40
 class Rows:
     """Rows in the layouts' space. What they give may be the source's own memory: do not write."""
 
-    def __init__(self, source: NDArray[Any], space: Space) -> None:
+    def __init__(self, source: NDArray[Any], space: Space, has_zeros: bool = False) -> None:
         self._source = source
         self.space = space
+        self._fills = has_zeros and space.metric == "cosine"
         self.shape: tuple[int, int] = (len(source), space.dimension)
         self._converts = space.metric == "cosine" or space.exponent != 0
 
@@ -40,13 +41,27 @@ class Rows:
     def __getitem__(self, which: slice | NDArray[np.integer[Any]]) -> Floats:
         """C-contiguous (m, d) float32."""
         part = self._source[which]
-        if self._converts:
-            return self.space.inward(part, "vector")
-        return np.require(part, np.float32, ["C", "A"])
+        if not self._converts:
+            return np.require(part, np.float32, ["C", "A"])
+        vectors = self.space.inward(part, "vector")
+        if self._fills:
+            fill_blanks(vectors)
+        return vectors
 
     def chunks(self) -> Iterator[Floats]:
         """All rows in order, about 4 MB at a time."""
         return (self[span] for span in spans(*self.shape))
+
+
+def fill_blanks(vectors: Floats) -> NDArray[np.int64]:
+    """Give zero vectors a stand-in of unit length, and return where they are.
+
+    Under cosine a search never sees these rows. Left at the centre of the sphere, they would be
+    near every other row, and so spoil the recall that a layout measures.
+    """
+    blank = np.flatnonzero(~vectors.any(axis=1))
+    vectors[blank, 0] = 1
+    return blank
 
 
 def spans(count: int, dimension: int) -> Iterator[slice]:
@@ -65,7 +80,8 @@ def survey(vectors: ArrayLike, metric: str) -> tuple[Rows, NDArray[np.int64]]:
         if not (finite := np.isfinite(peaks[span])).all():
             raise _space.not_finite(f"Vector {span.start + finite.argmin()}")
     exponent = 0 if metric == "cosine" else _exponent(peaks)
-    return Rows(source, Space(source.shape[1], metric, exponent)), np.flatnonzero(peaks == 0)
+    zeros = np.flatnonzero(peaks == 0)
+    return Rows(source, Space(source.shape[1], metric, exponent), len(zeros) > 0), zeros
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:

@@ -132,7 +132,7 @@ class Searchable(Snapshot):
         examined = scope.total
         if effort is not None and scope.mask is None:
             examined = effort + self.positions - self.stored
-        step = min(_TASK_QUERIES, _TASK_VALUES // (examined * self.space.dimension))
+        step = min(_TASK_QUERIES, _TASK_VALUES // (examined * max(self.space.dimension, 64)))
         step = max(1, min(step, -(-len(queries) // threads)))
         rows = np.empty((len(queries), k), np.int64)
         distances = np.empty((len(queries), k), np.float32)

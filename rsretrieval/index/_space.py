@@ -41,9 +41,10 @@ class Space:
         raise out_of_scale(subject, float(np.abs(vectors[bad]).max()))
 
     def distances_outward(self, distances: Floats) -> Floats:
+        """The caller's distances for a layout's, which may be overwritten."""
         if self.metric == "cosine":
-            distances *= 0.5 * distances
-            return np.minimum(distances, 2, out=distances)
+            _kernels.chords_to_cosine(distances)
+            return distances
         return self.outward(distances)
 
     def outward(self, values: Floats) -> Floats:

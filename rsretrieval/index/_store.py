@@ -25,7 +25,7 @@ from rsretrieval.index._changes import (
 from rsretrieval.index._format import HEADER_SIZE, Json, pack_json, section_cost
 from rsretrieval.index._layout import META_BYTES, RowNumbers, load_layout
 from rsretrieval.index._options import BuildOptions
-from rsretrieval.index._rows import MAX_ROWS, Rows, survey
+from rsretrieval.index._rows import MAX_ROWS, Rows, fill_blanks, survey
 from rsretrieval.index._search import Searchable
 from rsretrieval.index._snapshot import ATTACHED, Snapshot, checked_kernel
 from rsretrieval.index._space import Floats, as_numbers
@@ -114,11 +114,11 @@ class Editor:
             raise UsageError(f"{self._path} holds scene records. Add to it through Catalog.add.")
         if len(new) or len(gone) or attachment is not None:
             with self._appending(attachment) as out:
-                extend_series(out, ADDED, old.added, new)
                 extend_series(out, REMOVED, read_series(old.file, REMOVED, np.int64), gone)
                 if old.space.metric == "cosine":
-                    zeros = old.positions + np.flatnonzero(~new.any(axis=1))
+                    zeros = old.positions + fill_blanks(new)
                     extend_series(out, BLANK, read_series(old.file, BLANK, np.int64), zeros)
+                extend_series(out, ADDED, old.added, new)
             self.snapshot = Searchable(self._path)
             _hint(self.snapshot)
         return np.arange(old.issued, old.issued + len(new), dtype=np.int64)

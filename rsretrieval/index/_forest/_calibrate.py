@@ -14,6 +14,9 @@ from rsretrieval.index._space import Floats
 from rsretrieval.index._threads import ordered_map
 
 _QUERIES = 500
+# A stored row has closer kin than a new query (overlapping tiles, other dates of one place), and
+# they are easy to find. Asking for more neighbours than the curve stands for offsets that.
+_NEIGHBOURS = 2 * CURVE_K
 _LEAST_EFFORT = 64
 _STEP = 2 ** (1 / 2)
 _WORK = 1 << 31  # values compared in one call, which Ctrl-C has to wait for
@@ -46,7 +49,7 @@ def _efforts_to_meet(
     count = len(vectors)
     rows = np.sort(np.random.default_rng(options.seed).permutation(count)[:_QUERIES])
     radii = _radii(vectors[rows], vectors, options) * _ROUNDING
-    met_at = np.full((len(rows), CURVE_K), most, np.int64)
+    met_at = np.full((len(rows), _NEIGHBOURS), most, np.int64)
 
     def trace(span: slice) -> None:
         for row, radius, efforts in zip(rows[span], radii[span], met_at[span], strict=True):
@@ -59,11 +62,11 @@ def _efforts_to_meet(
 
 
 def _radii(queries: Floats, vectors: Floats, options: BuildOptions) -> Floats:
-    """Each query's distance to its tenth neighbour. As a stored row, it comes first itself."""
+    """Each query's distance to its last neighbour. As a stored row, it comes first itself."""
     parts = np.array_split(queries, min(options.threads, len(queries)))
-    heaps = [Nearest(part, CURVE_K + 1, options.metric == "manhattan") for part in parts]
+    heaps = [Nearest(part, _NEIGHBOURS + 1, options.metric == "manhattan") for part in parts]
     # All queries go through the vectors together, so a file larger than memory is read once.
-    for span in spans(*vectors.shape):
+    for span in spans(len(vectors), max(vectors.shape[1], 64)):
 
         def scan(heap: Nearest, span: slice = span) -> None:
             heap.scan(vectors[span], span.start, None)

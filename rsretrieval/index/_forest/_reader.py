@@ -1,6 +1,7 @@
 """Searches a stored forest."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ class Reader:
             whole_number(name, meta[name], 1)
             for name in ("rows", "dimension", "trees", "leaf_size")
         )
-        self._file = file
+        self._file, self._trees = file, trees
         self.shape = (count, dimension)
         self.exact_vectors: Floats = file.array(VECTORS, np.float32, self.shape)
         nodes = file.array(NODES, np.uint32, (trees, _core.node_slots(count, leaf_size), 3))
@@ -52,4 +53,4 @@ class Reader:
             yield from added.chunks()
 
         shape = (int(np.count_nonzero(keep)) + len(added), self.shape[1])
-        return write_forest(chunks(), shape, out, options)
+        return write_forest(chunks(), shape, out, replace(options, trees=self._trees))
