@@ -27,9 +27,9 @@ _TILE = 60  # Four degrees.
 _HITS = 7
 # A place, and the longitudes that are searched. Its own are left out: its neighbours would win.
 _PLACES = {
-    "the Sahara": ((10, 24), (40, -20)),
+    "the Sahara": ((26, 24), (37, -21)),
     "the Amazon": ((-66, -4), (-30, -85)),
-    "the Himalaya": ((84, 29), (110, 65)),
+    "the Himalaya": ((94, 28), (110, 65)),
 }
 
 

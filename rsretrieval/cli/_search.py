@@ -24,7 +24,7 @@ from rsretrieval.cli._results import (
     result_options,
     write_sheets,
 )
-from rsretrieval.cli._source_options import _OPTIONS as _SOURCE_OPTIONS
+from rsretrieval.cli._source_options import SOURCE_OPTIONS
 
 _EXAMPLES = """\b
 Examples:
@@ -34,7 +34,7 @@ Examples:
 
 _read_options = together(
     *(
-        click.option(f"--{name.replace('_', '-')}", **_SOURCE_OPTIONS[name])
+        click.option(f"--{name.replace('_', '-')}", **SOURCE_OPTIONS[name])
         for name in QUERY_READ_OPTIONS
     )
 )
