@@ -3,6 +3,7 @@ import csv
 import datetime
 import io
 import json
+from decimal import Decimal
 from html.parser import HTMLParser
 
 import pytest
@@ -156,6 +157,19 @@ def test_arrow_keeps_types_even_without_hits():
     assert table["window"].to_pylist() == [[0, 8, 16, 32], None]
     assert table["date"].to_pylist() == [datetime.date(2020, 6, 1), None]
     assert Hits("q", []).to_arrow().schema == table.drop_columns(["date", "height"]).schema
+
+
+def test_attributes_of_unusual_and_mixed_types():
+    first = {"cell": 2**63 + 1, "mixed": 9, "tags": {"a": [1]}, "depth": Decimal("-1.50")}
+    hits = Hits(
+        "q", [Hit(1, "a", 0, attributes=first), Hit(2, "b", 0, attributes={"mixed": "n/a"})]
+    )
+    table = hits.to_arrow()
+    assert table["cell"].to_pylist() == [2**63 + 1, None]
+    assert table["mixed"].to_pylist() == ["9", "n/a"]
+    assert hits.to_geojson()["features"][0]["properties"]["tags"] == {"a": [1]}
+    row = csv_rows([hits])[0]
+    assert (row["tags"], row["depth"]) == ('{"a": [1]}', "-1.50")
 
 
 def test_a_query_name_that_is_not_utf8_can_be_written():

@@ -1,15 +1,17 @@
 """Hits for other programs: JSON, CSV, GeoJSON and Arrow."""
 
 import csv
-import datetime
 import io
 import json
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from rsretrieval._text import csv_text, encodable
 from rsretrieval.catalog._hits import Hit, Hits
+from rsretrieval.catalog._records._kinds import as_text
 
 _WINDOW = ("window_column", "window_row", "window_width", "window_height")
 _BBOX = ("west", "south", "east", "north")
@@ -90,8 +92,20 @@ def to_arrow(results: Sequence[Hits]) -> Any:
     table = pa.Table.from_pylist(records, schema)
     for name, column in _attribute_columns(results).items():
         values = [hit.attributes.get(name) for hits in results for hit in hits]
-        table = table.append_column(column, pa.array(values))
+        table = table.append_column(column, _arrow_column(values))
     return table
+
+
+def _arrow_column(values: list[Any]) -> Any:
+    """Text is the last resort, for a column that additions have given several types."""
+    import pyarrow as pa
+
+    kinds = {type(value) for value in values if value is not None}
+    if len(kinds) < 2 or kinds == {int, float}:
+        for kind in (None, pa.uint64()):
+            with suppress(pa.ArrowException, OverflowError):
+                return pa.array(values, kind)
+    return pa.array([None if value is None else _cell_text(value) for value in values])
 
 
 def _attribute_columns(results: Iterable[Hits]) -> dict[str, str]:
@@ -113,11 +127,17 @@ def _plain(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return value if value is None or isinstance(value, str | int) else str(value)
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return value if value is None or isinstance(value, str | int) else as_text(value)
+
+
+def _cell_text(value: Any) -> str:
+    value = _plain(value)
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def _csv_cell(value: Any) -> Any:
-    value = _plain(value)
-    return csv_text(value) if isinstance(value, str) else value
+    if value is None or isinstance(value, int | float | Decimal):
+        return _plain(value)
+    return csv_text(_cell_text(value))
