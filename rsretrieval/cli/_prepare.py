@@ -1,10 +1,12 @@
 """rsretrieval prepare"""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from rsretrieval.cli._config import config_option
+from rsretrieval.cli._destinations import check_writable
 from rsretrieval.cli._source_options import source_options
 from rsretrieval.datasets import prepare
 from rsretrieval.datasets._prepare import CHECKS
@@ -40,4 +42,5 @@ def command(source: str, output: str, **options: Any) -> None:
     SOURCE is a folder, one raster, a manifest (CSV, TSV or Parquet) or a scene table. The result
     is a SOURCE for embed and build, and remembers the options given here.
     """
+    check_writable(Path(output))
     click.echo(prepare(source, output, **options))

@@ -15,7 +15,7 @@ class CommaList(click.types.StringParamType):
     name = "list"
 
 
-_OPTIONS: dict[str, dict[str, Any]] = {
+SOURCE_OPTIONS: dict[str, dict[str, Any]] = {
     "dataset": {
         "type": click.Choice(DATASETS, case_sensitive=False),
         "help": "The folder's layout.  [default: folder]",
@@ -59,9 +59,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": f"Refuse to decode more pixels at once.  [default: {MAX_PIXELS}]",
     },
 }
-SOURCE_OPTION_NAMES = tuple(_OPTIONS)
+SOURCE_OPTION_NAMES = tuple(SOURCE_OPTIONS)
 
 # An option that is not given arrives as None.
 source_options = together(
-    *(click.option(f"--{name.replace('_', '-')}", **_OPTIONS[name]) for name in _OPTIONS)
+    *(
+        click.option(f"--{name.replace('_', '-')}", **SOURCE_OPTIONS[name])
+        for name in SOURCE_OPTIONS
+    )
 )

@@ -4,8 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rsretrieval import Catalog
 from rsretrieval.datasets import open_dataset
 from rsretrieval.datasets._band_files import band_files, file_stamp, scene_exists
+from rsretrieval.features import embed
 from support.trees import geotiff, touch
 
 LANDSAT = "LC08_L2SP_044034_20200101_20200823_02_T1"
@@ -114,3 +116,23 @@ def test_such_a_scene_is_tiled_and_read_on_its_finest_grid(tmp_path):
     pixels = dataset.read(dataset[3])
     values = dict(zip(pixels.bands, pixels.data[:, 0, 0].round(), strict=True))
     assert values == {"blue": 200, "red": 400, "swir1": 1100}
+
+
+def test_such_a_scene_is_embedded_again_when_a_band_changes_and_works_as_a_query(tmp_path):
+    random = np.random.default_rng(0)
+
+    def write(scene, band):
+        data = random.integers(8000, 9000 + 5000 * scene, (1, 32, 32), dtype=np.uint16)
+        geotiff(tmp_path / f"images/{scene}/{LANDSAT}_SR_B{band}.TIF", data)
+
+    for scene in range(3):
+        for band in range(2, 8):
+            write(scene, band)
+    job = (tmp_path / "images", tmp_path / "features")
+    assert embed(*job, model="builtin").embedded == 3
+    write(1, 7)
+    assert embed(*job, model="builtin").embedded == 1
+    with Catalog.build(job[1], tmp_path / "x.rsr", layout="forest") as catalog:
+        for query in tmp_path / "images/1", tmp_path / "images/1" / LANDSAT:
+            assert catalog.search(query, k=1)[0].id == f"1/{LANDSAT}"
+            assert [hits[0].id for hits in catalog.search_many([query], k=1)] == [f"1/{LANDSAT}"]

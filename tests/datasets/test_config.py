@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from rsretrieval import Catalog
-from rsretrieval.cli import main
+from rsretrieval.cli import _build, main
 from rsretrieval.datasets import open_dataset
 from support import trees
 
@@ -35,6 +35,26 @@ def test_paths_start_at_the_file_and_a_flag_wins(config, encoding):
     assert dataset.read_options.bands == ("3", "2", "1")
     assert run("prepare", "--tile", 16, config.parents[1] / "images/a", "--config", config).stdout
     assert [scene.id for scene in open_dataset(table)] == ["1.png"]
+
+
+def test_values_mean_what_their_flags_do(config):
+    def parsed(*arguments):
+        return _build.command.make_context("build", list(map(str, arguments))).params
+
+    config.write_text(
+        'source = "a"\nindex = "x.rsr"\nray = true\nstrict = true\nkeep_vectors = true\n'
+        'max_size = "5MB"\nshard = "1/4"\nweights = "w.pt"\n'
+    )
+    flags = ["--ray", "--keep-vectors", "--max-size=5MB", "--shard=1/4"]
+    paths = [
+        config.parent / "a",
+        "-o",
+        config.parent / "x.rsr",
+        "--weights",
+        config.parent / "w.pt",
+    ]
+    assert parsed("--config", config) == parsed(*paths, *flags, "--strict")
+    assert parsed("--no-strict", "--config", config) == parsed(*paths, *flags)
 
 
 @pytest.mark.parametrize(
@@ -91,8 +111,8 @@ def test_each_shipped_config_serves_all_four_commands(tmp_path, name, model, mak
     for command in (
         ["prepare"],
         ["embed", "--model=builtin"],
-        ["index"],
-        ["build", "--model=builtin"],
+        ["index", "--layout=forest"],
+        ["build", "--model=builtin", "--layout=forest"],
     ):
         index.unlink(missing_ok=True)
         result = run(*command, "--config", config)

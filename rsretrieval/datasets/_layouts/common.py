@@ -38,8 +38,8 @@ def skip_strays(root: Path, found: Found, files: list[str], dataset: str) -> Non
 
 
 def mismatch(root: Path, found: Found, dataset: str, expected: str) -> InputError:
-    seen = f"such as {found.files[0]}" if found.files else "none"
+    seen = f"images such as {found.files[0]}" if found.files else "no images"
     return InputError(
-        f"{root} does not match --dataset {dataset}. Expected {expected}. Images found: {seen}. "
+        f"{root} does not match --dataset {dataset}. Expected {expected}. Found {seen}. "
         "Give the folder that holds that tree, or use --dataset folder."
     )
