@@ -21,11 +21,6 @@ def cache_path(section: str, *key: object) -> Path:
     return cache_folder() / section / digest[:32]
 
 
-def store(path: Path, content: bytes) -> None:
-    with atomic_write(path) as file:
-        file.write(content)
-
-
 def file_hash(path: Path) -> str:
     with path.open("rb") as file:
         return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
@@ -40,6 +35,6 @@ def remembered_hash(path: Path) -> str:
         if len(known := note.read_text()) == len("sha256:") + 64:
             return known
     digest = file_hash(path)
-    with suppress(OSError):
-        store(note, digest.encode())
+    with suppress(OSError), atomic_write(note) as file:
+        file.write(digest.encode())
     return digest

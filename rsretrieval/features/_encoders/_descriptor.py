@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.features._encoders._histograms import Tally
-from rsretrieval.features._encoders._imagery import Floats
+from rsretrieval.features._encoders._histograms import Floats, Tally
 
 SIDE = 64  # every scene is resized to this, so a query's resolution does not matter
 
@@ -143,7 +142,8 @@ def _gradient(plane: Floats) -> tuple[Floats, Floats]:
 
 def _blur(plane: Floats) -> Floats:
     rows = plane[:, :-2] + plane[:, 2:] + 2 * plane[:, 1:-1]
-    return (rows[:, :, :-2] + rows[:, :, 2:] + 2 * rows[:, :, 1:-1]) / 16
+    blurred: Floats = (rows[:, :, :-2] + rows[:, :, 2:] + 2 * rows[:, :, 1:-1]) / 16
+    return blurred
 
 
 def _halve(plane: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.features._encoders._imagery import Floats
+Floats = NDArray[np.floating[Any]]  # float32; numpy's stubs lose that in arithmetic
 
 _STEPS = 8  # a soft bin is counted in this many steps
 

@@ -26,9 +26,6 @@ from rsretrieval.features._encoders._weights import Weights, find_weights
 PathLike = str | os.PathLike[str]
 
 _INPUT_SIZES = range(32, 2049)
-# Input pixels in a batch: 8 scenes of 224 px keep a CPU busy, and 64 a GPU.
-_CPU_BATCH_PIXELS = 8 * 224**2
-_GPU_BATCH_PIXELS = 64 * 224**2
 
 
 class NetworkModel(Model):
@@ -48,12 +45,13 @@ class NetworkModel(Model):
         self._input_size = _checked_size(network, input_size)
         self.max_side = 2 * self._input_size  # the network's own resampling does the rest
         self._rgb_recipe = rgb_recipe
-        self._device_asked = device
+        self._device = device
         if weights is None:
-            _check_installed(network)  # before hundreds of MB are downloaded in vain
+            check_installed(network)  # before hundreds of MB are downloaded in vain
         self._weights = find_weights(network, weights)
-        self._device = resolve_device(device)
-        self._runner = start_runner(network, self._weights, self._input_size, self._device)
+        self._runner = start_runner(
+            network, self._weights, self._input_size, resolve_device(device), bulk=True
+        )
 
     def bands_used(self, imagery: Imagery) -> tuple[str, ...]:
         channels = choose_channels(self._network, imagery)
@@ -70,7 +68,7 @@ class NetworkModel(Model):
         return plan(self._network, imagery, samples, earlier, input_size=size, rgb_recipe=recipe)
 
     def attach(self, spec: Spec) -> BoundEncoder:
-        return bind_runner(spec, self._runner, device=self._device, asked=self._device_asked)
+        return bind_runner(spec, self._runner, self._device)
 
 
 def restore_network(
@@ -79,6 +77,7 @@ def restore_network(
     weights: PathLike | None = None,
     bundle: Exported | None = None,
     device: str = "cpu",
+    bulk: bool = False,
 ) -> BoundEncoder:
     """From a bundle, the ONNX cache or the weights: the first of them that is to be had."""
     if bundle is not None:
@@ -91,25 +90,22 @@ def restore_network(
     if bundle is not None:
         runner = OnnxRunner(bundle.path)
     elif resolved == "cpu":
-        runner = cached_runner(spec["name"], spec["weights"], size)
+        runner = cached_runner(spec["name"], spec["weights"], size, bulk=bulk)
     if runner is None:
         network = find_network(spec["name"])
-        _check_installed(network, " Or search a bundle from `rsretrieval export`.")
-        runner = start_runner(network, recorded_weights(spec, weights), size, resolved)
-    return bind_runner(spec, runner, device=resolved, asked=device)
+        check_installed(network, " Or search a bundle from `rsretrieval export`.")
+        runner = start_runner(network, recorded_weights(spec, weights), size, resolved, bulk=bulk)
+    return bind_runner(spec, runner, device)
 
 
-def bind_runner(
-    spec: Spec, runner: Runner, device: str = "cpu", asked: str = "cpu"
-) -> BoundEncoder:
-    settings = spec["preprocessing"]
-    pixels = _CPU_BATCH_PIXELS if device.endswith("cpu") else _GPU_BATCH_PIXELS
+def bind_runner(spec: Spec, runner: Runner, device: str = "cpu") -> BoundEncoder:
+    """`device` is as it was asked for, not as resolved: a worker may have other hardware."""
     return BoundEncoder(
         spec=spec,
-        preprocess=partial(preprocess, settings=settings),
+        preprocess=partial(preprocess, settings=spec["preprocessing"]),
         run=runner,
-        batch_size=max(1, pixels // settings["input_size"] ** 2),
-        recipe=partial(restore_network, spec, device=asked),  # a worker may have other hardware
+        batch_size=runner.batch_size,
+        recipe=partial(restore_network, spec, device=device, bulk=True),
     )
 
 
@@ -142,7 +138,7 @@ def missing_libraries(network: Network) -> list[str]:
     return [name for name in network.libraries if find_spec(name) is None]
 
 
-def _check_installed(network: Network, other_remedy: str = "") -> None:
+def check_installed(network: Network, other_remedy: str = "") -> None:
     if missing := missing_libraries(network):
         raise MissingExtraError(
             f"{network.name} needs {' and '.join(missing)}. From the rsretrieval checkout, run: "

@@ -1,6 +1,7 @@
 """Runs a network's ONNX copy. Needs no torch."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +11,23 @@ from rsretrieval.features._encoders._imagery import Floats
 
 INPUT, OUTPUT = "scenes", "embeddings"
 
+_RUN_PIXELS = 224**2  # more input than this at once pushes the activations out of the cache
+
 
 class OnnxRunner:
-    def __init__(self, graph: Path | bytes) -> None:
+    """`bulk` gives each core its own scenes, which is fastest for many.
+
+    Otherwise all cores share each scene, which answers one query soonest and needs least memory.
+    """
+
+    def __init__(self, graph: Path | bytes, *, bulk: bool = False) -> None:
         import onnxruntime
 
+        self._lanes = _cores() if bulk else 1
         options = onnxruntime.SessionOptions()
         options.log_severity_level = 4  # its failures reach us as exceptions
-        options.intra_op_num_threads = _threads()
-        # Spinning threads would take the cores from the ones that decode images.
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        options.intra_op_num_threads = 1 if bulk else _cores()
+        options.add_session_config_entry("session.force_spinning_stop", "1")  # idle between runs
         try:
             self._session = onnxruntime.InferenceSession(
                 graph if isinstance(graph, bytes) else str(graph),
@@ -32,13 +40,23 @@ class OnnxRunner:
             raise FormatError(
                 f"onnxruntime cannot load {source} ({detail}). Upgrade it, or export again."
             ) from error
+        scenes, _, height, width = self._session.get_inputs()[0].shape
+        self._step = scenes if isinstance(scenes, int) else max(1, _RUN_PIXELS // (height * width))
+        self.batch_size = self._step * max(8, 2 * self._lanes)
         self.dimension = int(self._session.get_outputs()[0].shape[1])
 
     def __call__(self, batch: Floats) -> Floats:
-        return np.asarray(self._session.run([OUTPUT], {INPUT: batch})[0])
+        runs = [batch[start : start + self._step] for start in range(0, len(batch), self._step)]
+        if self._lanes == 1 or len(runs) == 1:
+            return np.concatenate([self._run(scenes) for scenes in runs])
+        with ThreadPoolExecutor(self._lanes) as pool:
+            return np.concatenate(list(pool.map(self._run, runs)))
+
+    def _run(self, scenes: Floats) -> Floats:
+        return np.asarray(self._session.run([OUTPUT], {INPUT: scenes})[0])
 
 
-def _threads() -> int:
+def _cores() -> int:
     """Ray and Slurm give a worker its share of the cores in OMP_NUM_THREADS."""
     if (share := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and int(share):
         return int(share)

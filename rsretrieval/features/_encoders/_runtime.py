@@ -4,16 +4,20 @@ import logging
 import re
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import FormatError, InputError, MissingExtraError, UsageError, require
-from rsretrieval.features._encoders._cache import cache_path, store
+from rsretrieval.features._encoders._cache import cache_path
 from rsretrieval.features._encoders._imagery import Floats
 from rsretrieval.features._encoders._networks import Network
 from rsretrieval.features._encoders._onnx import OnnxRunner
 from rsretrieval.features._encoders._weights import Weights
+
+if TYPE_CHECKING:
+    from rsretrieval.features._encoders._torch import TorchRunner
 
 _GRAPH_VERSION = 1  # raise it when a cached graph must not be used again
 _DEVICES = re.compile(r"auto|cpu|torch-cpu|mps|cuda(:\d+)?")
@@ -23,6 +27,7 @@ _log = logging.getLogger(__name__)
 
 class Runner(Protocol):
     dimension: int
+    batch_size: int
 
     def __call__(self, batch: Floats) -> Floats: ...
 
@@ -46,39 +51,48 @@ def resolve_device(device: str) -> str:
     return device
 
 
-def graph_path(name: str, digest: str, input_size: int) -> Path:
+def _graph_path(name: str, digest: str, input_size: int) -> Path:
     return cache_path("onnx", _GRAPH_VERSION, name, digest, input_size).with_suffix(".onnx")
 
 
-def cached_runner(name: str, digest: str, input_size: int) -> Runner | None:
-    path = graph_path(name, digest, input_size)
+def cached_runner(name: str, digest: str, input_size: int, *, bulk: bool) -> Runner | None:
+    path = _graph_path(name, digest, input_size)
     try:
-        return OnnxRunner(path) if path.is_file() else None
+        return OnnxRunner(path, bulk=bulk) if path.is_file() else None
     except FormatError:
         _log.warning("The cached ONNX copy of %s is damaged, and is made again.", name)
         return None
 
 
-def start_runner(network: Network, weights: Weights, input_size: int, device: str) -> Runner:
-    """On a resolved device. The first start on a CPU leaves an ONNX copy for the later ones."""
-    if device == "cpu" and (cached := cached_runner(network.name, weights.digest, input_size)):
-        return cached
+def torch_runner(network: Network, weights: Weights, input_size: int, device: str) -> "TorchRunner":
     require("torch", "models")
     from rsretrieval.features._encoders._torch import TorchRunner
 
     _log.info("Loading %s from %s.", network.name, weights.path)
-    original = TorchRunner(network, weights.path, input_size, device.removeprefix("torch-"))
+    return TorchRunner(network, weights.path, input_size, device.removeprefix("torch-"))
+
+
+def start_runner(
+    network: Network, weights: Weights, input_size: int, device: str, *, bulk: bool
+) -> Runner:
+    """On a resolved device. The first start on a CPU leaves an ONNX copy for the later ones."""
+    if device == "cpu" and (
+        cached := cached_runner(network.name, weights.digest, input_size, bulk=bulk)
+    ):
+        return cached
+    original = torch_runner(network, weights, input_size, device)
     if device != "cpu":
         return original
     try:
         graph = original.to_onnx()
-        copy = OnnxRunner(graph)
+        copy = OnnxRunner(graph, bulk=bulk)
         _check_copy(original, copy, original.input_shape)
     except (InputError, FormatError, MissingExtraError) as error:
         _log.warning("%s runs in torch, which is slower: %s", network.name, error)
         return original
     try:
-        store(graph_path(network.name, weights.digest, input_size), graph)
+        with atomic_write(_graph_path(network.name, weights.digest, input_size)) as file:
+            file.write(graph)
     except OSError as error:
         _log.warning("The ONNX copy is not kept (%s). Set RSR_CACHE to a writable folder.", error)
     return copy

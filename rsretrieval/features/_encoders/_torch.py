@@ -14,6 +14,9 @@ from rsretrieval.features._encoders._networks import Network
 from rsretrieval.features._encoders._onnx import INPUT, OUTPUT
 
 _OPSET = 17
+# Input pixels in a batch: 8 scenes of 224 px keep a CPU busy, and 64 a GPU.
+_CPU_BATCH_PIXELS = 8 * 224**2
+_GPU_BATCH_PIXELS = 64 * 224**2
 _LARGEST_GRAPH = 2**31 - 2**24  # protobuf's limit, less room for the nodes
 
 
@@ -23,6 +26,8 @@ class TorchRunner:
         self._device = device
         self._module = build_module(network, weights, input_size).to(device)
         self._lock = threading.Lock()
+        pixels = _CPU_BATCH_PIXELS if device == "cpu" else _GPU_BATCH_PIXELS
+        self.batch_size = max(1, pixels // input_size**2)
         self.input_shape = (len(network.bands), input_size, input_size)
         try:
             self.dimension = self(np.zeros((1, *self.input_shape), np.float32)).shape[1]

@@ -1,0 +1,72 @@
+"""`rsretrieval export`."""
+
+import logging
+from pathlib import Path
+
+import click
+
+from rsretrieval._text import aligned, counted, format_size
+from rsretrieval.catalog import Catalog
+from rsretrieval.catalog._export import HITS, LEAST_SHARED_HITS, export_bundle
+from rsretrieval.cli._encoder_options import weights_option
+from rsretrieval.cli._options import index_argument, root_option
+from rsretrieval.features._encoders import describe_spec
+
+_log = logging.getLogger(__name__)
+
+
+@click.command("export")
+@index_argument
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="BUNDLE",
+    help="The folder to write.",
+)
+@click.option("--int8", is_flag=True, help="8-bit weights: about a quarter of the size.")
+@click.option(
+    "--min-agreement",
+    type=click.FloatRange(0, 1),
+    default=LEAST_SHARED_HITS,
+    show_default=True,
+    metavar="SHARE",
+    help=f"Refuse an export that finds less of torch's top {HITS} hits.",
+)
+@weights_option
+@root_option
+def command(
+    index: Path,
+    output: Path,
+    int8: bool,
+    min_agreement: float,
+    weights: Path | None,
+    root: Path | None,
+) -> None:
+    """Bundle INDEX with its encoder, for a device without torch.
+
+    The encoder is written as ONNX and checked against torch on some of the indexed scenes. The
+    bundle can be moved anywhere, and stands for the index in every other command.
+    """
+    with Catalog.open(index, root=root) as catalog:
+        snapshot = catalog._snapshot
+        agreement = export_bundle(
+            snapshot, output, int8=int8, weights=weights, least_shared_hits=min_agreement
+        )
+    size = format_size(sum(file.stat().st_size for file in output.iterdir()))
+    encoder = describe_spec(snapshot.meta["encoder"])
+    lines = [("bundle", f"{output} ({size})"), ("encoder", encoder)]
+    if agreement is None:
+        _log.info("The builtin encoder is part of the package, so the bundle needs no ONNX file.")
+    else:
+        cosines = (
+            f"cosine {agreement.mean_cosine:.5f} on average, least {agreement.least_cosine:.5f}"
+        )
+        lines += [
+            ("precision", "int8" if int8 else "float32"),
+            ("agreement", f"with torch, on {counted(agreement.scenes, 'scene')}"),
+            ("  embeddings", cosines),
+            (f"  top-{HITS} hits", f"{agreement.shared_hits:.1%} the same"),
+        ]
+    click.echo(aligned(lines, "<<"), nl=False)

@@ -1,0 +1,147 @@
+"""Where weights come from, and what happens when they are not to be had."""
+
+import hashlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from rsretrieval._errors import NotFoundError
+from rsretrieval.features import load_encoder
+from support.encoders import command, command_without_torch, write_pictures
+
+REPO = "ibm-nasa-geospatial/Prithvi-EO-1.0-100M"
+CONTENT = b"the published weights"
+
+
+@pytest.fixture
+def hub_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "hub"))
+    return tmp_path / "hub"
+
+
+def put_in_cache(hub_cache, name):
+    repo = hub_cache / f"models--{REPO.replace('/', '--')}"
+    for path, content in {"refs/main": b"a" * 40, f"snapshots/{'a' * 40}/{name}": CONTENT}.items():
+        (repo / path).parent.mkdir(parents=True)
+        (repo / path).write_bytes(content)
+
+
+def with_hub_at(port, home, program):
+    """Run Python with the hub's address set to a port of our own."""
+    settings = {
+        "HF_ENDPOINT": f"http://127.0.0.1:{port}",
+        "HF_HOME": str(home),
+        "HF_HUB_OFFLINE": "0",
+        "HF_HUB_DISABLE_TELEMETRY": "1",
+        "HF_HUB_DISABLE_XET": "1",
+    }
+    kept = {k: v for k, v in os.environ.items() if "proxy" not in k.lower() and k[:3] != "HF_"}
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=kept | settings, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+class OldRelease(BaseHTTPRequestHandler):
+    """A hub that has the checkpoint only under its older name."""
+
+    def do_HEAD(self):
+        found = self.path == f"/{REPO}/resolve/main/Prithvi_100M.pt"
+        self.send_response(200 if found else 404)
+        self.send_header("X-Repo-Commit", "a" * 40)
+        self.send_header(*("ETag", '"abc"') if found else ("X-Error-Code", "EntryNotFound"))
+        self.send_header("Content-Length", str(len(CONTENT) * found))
+        self.end_headers()
+        return found
+
+    def do_GET(self):
+        if self.do_HEAD():
+            self.wfile.write(CONTENT)
+
+    def log_message(self, *_):
+        pass
+
+
+def test_weights_are_downloaded_once(tmp_path):
+    program = (
+        "from rsretrieval.features._encoders import _networks, _weights\n"
+        "print(_weights.find_weights(_networks.NETWORKS['prithvi-100m']).digest)"
+    )
+    expected = f"sha256:{hashlib.sha256(CONTENT).hexdigest()}\n"
+    with HTTPServer(("127.0.0.1", 0), OldRelease) as server:
+        thread = threading.Thread(target=server.serve_forever)
+        thread.start()
+        try:
+            assert with_hub_at(server.server_port, tmp_path, program).stdout == expected
+        finally:
+            server.shutdown()
+            thread.join()
+        # The port is still ours, but nothing answers on it.
+        assert with_hub_at(server.server_port, tmp_path, program).stdout == expected
+
+
+def test_a_hub_that_does_not_answer_is_asked_once_and_torch_is_never_imported(tmp_path):
+    program = (
+        "import sys; from rsretrieval.features import load_encoder\n"
+        "from rsretrieval.features._encoders import _weights; _weights._PROBE_SECONDS = 0.2\n"
+        "print(load_encoder().name, 'torch' in sys.modules)"
+    )
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        done = with_hub_at(silent.getsockname()[1], tmp_path, program)
+        silent.setblocking(False)
+        silent.accept()[0].close()
+        with pytest.raises(BlockingIOError):
+            silent.accept()
+    assert done.stdout == "builtin False\n"
+    assert "the download failed" in done.stderr
+
+
+def test_offline_the_default_is_builtin_and_says_why(hub_cache, caplog):
+    assert load_encoder().name == "builtin"
+    assert "builtin" in caplog.text and "HF_HUB_OFFLINE" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["Prithvi_EO_V1_100M.pt", "Prithvi_100M.pt"])
+def test_cached_weights_are_tried(hub_cache, caplog, name):
+    put_in_cache(hub_cache, name)
+    assert load_encoder().name == "builtin"
+    assert f"{name} is damaged" in caplog.text
+
+
+def test_a_named_model_or_named_weights_never_fall_back(hub_cache, tmp_path):
+    with pytest.raises(NotFoundError, match="--weights FILE"):
+        load_encoder("prithvi-100m")
+    with pytest.raises(NotFoundError, match=r"absent\.pt does not exist"):
+        load_encoder(weights=tmp_path / "absent.pt")
+
+
+def test_the_base_install_embeds_with_builtin_and_names_the_extra(tmp_path):
+    write_pictures(tmp_path / "pictures", 2)
+    embed = ("embed", tmp_path / "pictures", "-o")
+    default = command_without_torch(*embed, tmp_path / "default")
+    assert default.returncode == 0
+    assert "Using the builtin encoder" in default.stderr and ".[models]" in default.stderr
+    named = command_without_torch(*embed, tmp_path / "named", "--model", "prithvi-100m")
+    assert named.returncode == 1 and ".[models]" in named.stderr
+    assert not (tmp_path / "named").exists()
+
+
+def ready(listing):
+    return {model["name"] for model in json.loads(listing.stdout) if model["ready"]}
+
+
+def test_models_says_what_is_ready(hub_cache):
+    listing = ("models", "--format", "json")
+    usual = {"builtin", "efficientnet-lite0", "timm:NAME"}
+    assert ready(command(*listing)) == usual
+    put_in_cache(hub_cache, "Prithvi_100M.pt")
+    assert ready(command(*listing)) == usual | {"prithvi-100m"}
+    assert ready(command_without_torch(*listing)) == {"builtin"}
+    assert "download or --weights" in command("models").stdout
