@@ -26,7 +26,6 @@ from rsretrieval.catalog._conditions import (
 )
 from rsretrieval.catalog._periods import Period, parse_period
 from rsretrieval.catalog._records._block import CORE, LABEL, PATH, SHAPE
-from rsretrieval.catalog._records._geometry import STEPS
 from rsretrieval.catalog._records._kinds import DATE_KINDS, Column
 from rsretrieval.catalog._records._reader import Records
 from rsretrieval.catalog._records._stored import StoredBlock
@@ -103,10 +102,7 @@ def _checked_box(bbox: Sequence[float]) -> Box:
         )
     if east - west >= 360:
         west, east = -180, 180
-    # Rounded as footprints are, so that a scene on the very edge stays inside.
-    sides = (math.remainder(west, 360), south, math.remainder(east, 360), north)
-    west, south, east, north = (round(side * STEPS) / STEPS for side in sides)
-    return west, south, east, north
+    return math.remainder(west, 360), south, math.remainder(east, 360), north
 
 
 def overlapping(boxes: NDArray[np.float64], box: Box) -> Mask:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.catalog._conditions import Mask, several
 from rsretrieval.catalog._filters import check_located, overlapping
-from rsretrieval.catalog._records._geometry import STEPS, parts_of
+from rsretrieval.catalog._records._geometry import parts_of
 from rsretrieval.catalog._records._reader import Records
 
 _log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def _checked(place: Sequence[float]) -> tuple[float, float]:
         raise UsageError(f"A place is a longitude and a latitude, not {place!r}.") from error
     if not (abs(x) <= 360 and abs(y) <= 90):
         raise UsageError(f"{x:g},{y:g} is not a place. Give the longitude first, in degrees.")
-    return round(math.remainder(x, 360) * STEPS) / STEPS, round(y * STEPS) / STEPS
+    return math.remainder(x, 360), y
 
 
 def _kilometres(boxes: NDArray[np.float64], x: float, y: float) -> NDArray[np.float64]:

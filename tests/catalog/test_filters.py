@@ -15,7 +15,7 @@ def world(tmp_path_factory):
         "samoa": (-173, -14, -171, -13),
         "tuvalu": (176, -9, 179.5, -6),
         "paris": (2, 48, 3, 49),
-        "lyon": (4.835659, 45.764043, 4.835659, 45.764043),
+        "lyon": (4.83565912345, 45.764043, 4.83565912345, 45.764043),
     }
     return of_table(
         tmp_path_factory.mktemp("world"),
@@ -37,7 +37,7 @@ def world(tmp_path_factory):
         ({"bbox": (179.7, -20, 180, 0)}, "fiji"),
         ({"bbox": (-170, -20, 170, 0)}, ""),
         ({"bbox": (-180, -90, 180, 90)}, "fiji samoa tuvalu paris lyon"),
-        ({"bbox": (3, 45.764043, 4.835659, 48)}, "paris lyon"),
+        ({"bbox": (3, 45.764043, 4.83565912345, 48)}, "paris lyon"),
         ({"label": "City"}, "paris lyon"),
         ({"label": ["City", "Sea"], "where": "cloud>=10"}, "tuvalu paris"),
         ({"label": []}, ""),

@@ -152,7 +152,7 @@ def test_records_follow_their_vectors_through_many_updates(tmp_path, layout):
         sample = rng.choice(sorted(live), 40)
         for row, hits in zip(sample, catalog.search_many(data[sample], 1), strict=True):
             assert hits[0].id == f"s{row}"
-            assert hits[0].bbox[:2] == pytest.approx(data[row, :2], abs=1e-7)
+            assert list(hits[0].bbox[:2]) == data[row, :2].tolist()
     assert passing(catalog) == {f"s{row}" for row in live}
     catalog.remove(passing(catalog))
     catalog.compact()

@@ -3,6 +3,8 @@
 A shape is JSON, `[type, body]`, with WKB's type numbers. The body of a point or a line is its
 count of vertices, that of a polygon the count of each ring, and that of any other its parts'
 shapes. A ring's closing vertex is left out.
+
+Outlines are rounded to steps. Points are not, since a box may be drawn exactly through one.
 """
 
 from __future__ import annotations
@@ -24,10 +26,10 @@ from rsretrieval._errors import InputError
 from rsretrieval.catalog._records._chunks import Texts, damaged, from_planes, inflate, to_planes
 from rsretrieval.datasets._footprint import Footprint, _WkbReader
 
-STEPS = 10_000_000  # to a degree: a step is 1.1 cm at most
+Vertices = NDArray[np.float64]  # (count, 2), in degrees
 
-Vertices = NDArray[np.int64]  # (count, 2), in steps
-
+_STEPS = 10_000_000  # to a degree: a step is 1.1 cm at most
+_LONE_POINT = "[1,1]"
 _POINT, _LINE, _POLYGON = 1, 2, 3
 _NAMES = ("Point", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon")
 
@@ -68,7 +70,7 @@ class _Template(_WkbReader):
 def split_wkb(geometries: Sequence[bytes | None]) -> tuple[list[str | None], Vertices]:
     """Each geometry's shape, and all their vertices. An empty geometry counts as none."""
     shapes: list[str | None] = [None] * len(geometries)
-    runs = [np.zeros((0, 2), np.int64)] * len(geometries)
+    runs = [np.zeros((0, 2))] * len(geometries)
     by_length = defaultdict(list)
     for row, wkb in enumerate(geometries):
         if wkb:
@@ -82,18 +84,20 @@ def split_wkb(geometries: Sequence[bytes | None]) -> tuple[list[str | None], Ver
             alike = (data[:, template.structure] == data[0, template.structure]).all(axis=1)
             degrees = np.ascontiguousarray(data[alike][:, template.vertex_bytes]).view("<f8")
             located = (np.abs(degrees) < 1e9).all(axis=1) & (degrees.shape[1] > 0)
-            steps = np.rint(degrees[located] * STEPS).astype(np.int64)
-            for row, run in zip(rows[alike][located].tolist(), steps, strict=True):
+            for row, run in zip(rows[alike][located].tolist(), degrees[located], strict=True):
                 shapes[row], runs[row] = template.shape, run.reshape(-1, 2)
             rows, data = rows[~alike], data[~alike]
     return shapes, np.concatenate(runs)
 
 
-def pack_vertices(vertices: Vertices) -> bytes:
+def pack_vertices(shapes: Sequence[str | None], vertices: Vertices) -> bytes:
     if not len(vertices):
         return b""
-    moves = np.diff(vertices, axis=0, prepend=0).T.ravel()
-    return zlib.compress(to_planes((moves << 1) ^ (moves >> 63)))  # zigzag: the sign goes last
+    is_point = np.repeat([s == _LONE_POINT for s in shapes], list(map(vertex_count, shapes)))
+    steps = np.rint(vertices[~is_point] * _STEPS).astype(np.int64)
+    moves = np.diff(steps, axis=0, prepend=0).T.ravel()
+    zigzag = (moves << 1) ^ (moves >> 63)  # the sign goes last, so that high bytes are zero
+    return zlib.compress(to_planes(vertices[is_point].T.ravel()) + to_planes(zigzag))
 
 
 @lru_cache(maxsize=1024)
@@ -116,20 +120,27 @@ class Footprints:
 
     @classmethod
     def unpack(cls, shapes: Texts, chunk: bytes) -> Footprints:
-        counts = shapes.spread([vertex_count(shape) for shape in shapes.distinct()], 0)
+        distinct = shapes.distinct()
+        counts = shapes.spread(list(map(vertex_count, distinct)), 0)
+        is_point = np.repeat(shapes.spread([s == _LONE_POINT for s in distinct], False), counts)
         starts = np.concatenate([[0], np.cumsum(counts)])
-        zigzag = from_planes(inflate(chunk) if chunk else b"", "<i8")
-        if len(zigzag) != 2 * starts[-1]:
+        data, split = inflate(chunk) if chunk else b"", 16 * np.count_nonzero(is_point)
+        if len(data) != 16 * starts[-1]:
             raise damaged("a block has the wrong number of vertices")
-        moves = ((zigzag >> 1) ^ -(zigzag & 1)).reshape(2, -1)
-        return cls(shapes, np.cumsum(moves, axis=1).T, starts)
+        points = from_planes(data[:split], "<f8").reshape(2, -1)
+        zigzag = from_planes(data[split:], "<i8").reshape(2, -1)
+        outlines = np.cumsum((zigzag >> 1) ^ -(zigzag & 1), axis=1) / _STEPS
+        vertices = np.empty((2, len(is_point)))
+        for axis, values in enumerate(vertices):
+            values[is_point], values[~is_point] = points[axis], outlines[axis]
+        return cls(shapes, vertices.T, starts)
 
     def geojson(self, position: int) -> dict[str, Any] | None:
         shape = self.shapes.get(position)
         if shape is None:
             return None
         run = self.vertices[self.starts[position] : self.starts[position + 1]]
-        return _geojson(json.loads(shape), iter((run / STEPS).tolist()))
+        return _geojson(json.loads(shape), iter(run.tolist()))
 
     def footprint(self, position: int) -> Footprint | None:
         geometry = self.geojson(position)
@@ -142,7 +153,7 @@ class Footprints:
         starts = self.starts[:-1][located]
         if len(starts):
             for side, extreme in enumerate((np.minimum, np.minimum, np.maximum, np.maximum)):
-                boxes[located, side] = extreme.reduceat(self.vertices[:, side % 2], starts) / STEPS
+                boxes[located, side] = extreme.reduceat(self.vertices[:, side % 2], starts)
         west, east = boxes[:, 0], boxes[:, 2]
         for position in np.flatnonzero((east > 180) | ((west <= -180) & (east >= 180))).tolist():
             if footprint := self.footprint(position):  # it knows the antimeridian

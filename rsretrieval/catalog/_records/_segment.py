@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.catalog._records._block import CORE, ID, VERTICES, Block
+from rsretrieval.catalog._records._block import CORE, ID, SHAPE, VERTICES, Block
 from rsretrieval.catalog._records._chunks import BLOCK_ROWS, Numbers, damaged, pack_texts, utf8
 from rsretrieval.catalog._records._geometry import pack_vertices
 from rsretrieval.catalog._records._kinds import Column
@@ -80,7 +80,7 @@ def _filled(blocks: Iterable[Block]) -> Iterator[Block]:
 
 def _chunk(block: Block, column: Column) -> bytes:
     if column == VERTICES:
-        return pack_vertices(block.vertices)
+        return pack_vertices(block.texts(SHAPE), block.vertices)
     values = block.columns.get(column, [])
     return values.pack() if isinstance(values, Numbers) else pack_texts(values)
 
