@@ -2,9 +2,10 @@
 
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import click
@@ -52,7 +53,7 @@ def run_embed(
     # The source comes first: a mistyped path should not wait for a network to load.
     dataset = open_dataset(source, **chosen(SOURCE_OPTION_NAMES))
     model = load_encoder(**chosen(ENCODER_OPTION_NAMES))
-    with _terminating_like_ctrl_c():
+    with _terminating_like_ctrl_c(), redirect_stdout(sys.stderr):  # Ray prints its notices.
         summary = embed(dataset, output, model=model, **chosen(JOB_OPTION_NAMES))
     click.echo(printable(_describe(summary)))
     return summary

@@ -1,11 +1,8 @@
 """The options that say how a job runs. Their names are keywords of `embed`."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import click
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
+from rsretrieval.cli._options import together
 
 JOB_OPTION_NAMES = ("strict", "shard", "ray", "threads")
 _NO_ADDRESS = "true"
@@ -26,34 +23,30 @@ def _ray(context: click.Context, option: click.Parameter, text: str | None) -> b
     return text == _NO_ADDRESS or text or False
 
 
-def job_options(command: _Command) -> _Command:
-    options = [
-        click.option(
-            "--strict/--no-strict",
-            help="Stop at the first bad file, instead of listing it beside the output.",
-        ),
-        click.option(
-            "--shard",
-            metavar="I/N",
-            callback=_shard,
-            help="Do one of N shares, counted from 0 or from 1. All may run at once on one output.",
-        ),
-        click.option(
-            "--ray",
-            metavar="[ADDRESS]",
-            is_flag=False,
-            flag_value=_NO_ADDRESS,
-            callback=_ray,
-            help="Run on Ray Data: on this machine, or on the cluster at ADDRESS (or auto).",
-        ),
-        click.option(
-            "--threads",
-            type=click.IntRange(min=1),
-            metavar="N",
-            help="Threads that decode images; with --ray, the cores of each actor.  "
-            "[default: by the number of cores]",
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+job_options = together(
+    click.option(
+        "--strict/--no-strict",
+        help="Stop at the first bad file, instead of listing it beside the output.",
+    ),
+    click.option(
+        "--shard",
+        metavar="I/N",
+        callback=_shard,
+        help="Do one of N shares, counted from 0 or from 1. All may run at once on one output.",
+    ),
+    click.option(
+        "--ray",
+        metavar="[ADDRESS]",
+        is_flag=False,
+        flag_value=_NO_ADDRESS,
+        callback=_ray,
+        help="Run on Ray Data: on this machine, or on the cluster at ADDRESS (or auto).",
+    ),
+    click.option(
+        "--threads",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Threads that decode images; with --ray, the cores of each actor.  "
+        "[default: by the number of cores]",
+    ),
+)

@@ -24,7 +24,6 @@ logger = logging.getLogger(__name__)
 # A task's results come back together, so it must take well under a minute.
 _BATCHES_A_TASK = {"cpu": 2, "gpu": 8, "builtin": 8}
 _CORES_A_MODEL = 4
-_TRIES_A_TASK = 16  # Ray's own default tries for ever, also a file that crashes its decoder.
 
 
 @contextmanager
@@ -76,7 +75,7 @@ class _Actor:
     def __call__(self, tasks: dict[str, NDArray[np.int64]]) -> dict[str, list[bytes]]:
         outcomes: list[Embedded] | list[RSRetrievalError]
         try:
-            outcomes = [batch for task in tasks["id"].tolist() for batch in self._embed(task)]
+            outcomes = [batch for task in tasks["item"].tolist() for batch in self._embed(task)]
         except RSRetrievalError as error:  # Raised, it would arrive inside Ray's traceback.
             outcomes = [error]
         return {"outcome": [pickle.dumps(outcome) for outcome in outcomes]}
@@ -117,15 +116,16 @@ def embed_on_ray(
     logger.info("Ray runs up to %s, each on %s.", counted(actors, "actor"), share)
     work = _Work(dataset, positions, size, encoder.recipe, pool.cores, witnesses)
     with _quiet(data):
-        # In a list, the reference stays one: the work is stored once, not once a task.
-        outcomes = data.range(tasks, override_num_blocks=tasks).map_batches(
+        # Ready blocks: a range is read by tasks, which find no core once the actors hold them all.
+        numbers = data.from_items(list(range(tasks)), override_num_blocks=tasks)
+        outcomes = numbers.map_batches(
             _Actor,
+            # In a list, the reference is passed as it is, and not the data behind it.
             fn_constructor_args=([_put(ray, work, encoder)],),
             compute=data.ActorPoolStrategy(min_size=1, max_size=actors),
             batch_size=None,
             num_cpus=pool.cores,
             num_gpus=gpus,
-            max_task_retries=_TRIES_A_TASK,
         )
         try:
             for batch in outcomes.iter_batches(batch_size=None, prefetch_batches=0):

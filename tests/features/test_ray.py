@@ -41,7 +41,9 @@ print(json.dumps([os.getpid(), summary.embedded, summary.unchanged, summary.bad]
 
 
 @pytest.fixture
-def isolated():
+def isolated(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))  # Ray keeps files there.
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
     if not importlib.util.find_spec("ray"):
         unavailable('needs Ray: pip install ".[ray]"')
     command = ["unshare", "-n" if os.geteuid() == 0 else "-rn"]
@@ -62,7 +64,7 @@ def test_ray_resumes_a_local_job_and_survives_a_killed_worker(isolated, source, 
         printed = process.communicate(timeout=300)[0]
     finally:
         process.terminate()
-    driver, *counts = json.loads(printed)
+    driver, *counts = json.loads(printed.splitlines()[-1])
 
     assert counts == [92, 8, 1]
     assert stored(output) == colours

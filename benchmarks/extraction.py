@@ -1,0 +1,111 @@
+"""The extraction job: throughput against the bare network, and memory at ten times the images.
+
+    python -m benchmarks.extraction IMAGES [--network-images FOLDER] [--model NAME --weights FILE]
+
+The default network is the fastest that we offer, and so the hardest to keep fed.
+"""
+
+import argparse
+import csv
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks._process import measure
+from benchmarks._report import Target, report
+from rsretrieval.datasets import Dataset, open_dataset
+from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval.features import embed, load_encoder
+from rsretrieval.features._encoders import Model
+from rsretrieval.features._samples import sample_pixels
+
+ROUNDS = 3
+MOST_IMAGES = 30_000
+
+
+def timed(work: Callable[[], object]) -> dict[str, float]:
+    start, cpu = time.perf_counter(), time.process_time()
+    work()
+    return {"seconds": time.perf_counter() - start, "cpu_seconds": time.process_time() - cpu}
+
+
+def throughput(dataset: Dataset, model: Model, seconds: float, scratch: Path) -> dict[str, Any]:
+    """Rounds of the network alone on one prepared batch, then the whole job on as many images."""
+    encoder = model.bind(sample_pixels(dataset, model.max_side))
+    batch = [
+        encoder.prepare(read_pixels(scene.path, scene.window, dataset.read_options, model.max_side))
+        for scene in dataset[: encoder.batch_size]
+    ]
+
+    def bare(batches: int) -> None:
+        for _ in range(batches):
+            encoder.encode(batch)
+
+    bare(1)
+    batches = round(seconds / timed(partial(bare, 1))["seconds"])
+    batches = min(max(batches, 4), len(dataset) // len(batch))
+    count = batches * len(batch)
+    scenes = dataset[:: len(dataset) // count][:count]
+    rounds = []
+    for number in range(ROUNDS):
+        job = partial(
+            embed, scenes, scratch / f"{number}", model=model, strict=True, progress=False
+        )
+        rounds.append({"bare": timed(partial(bare, batches)), "job": timed(job)})
+    rates = {
+        f"{name}_images_a_second": count / statistics.median(r[name]["seconds"] for r in rounds)
+        for name in ("bare", "job")
+    }
+    ratio = statistics.median(r["bare"]["seconds"] / r["job"]["seconds"] for r in rounds)
+    return {"model": model.name, "images": count, "ratio": ratio, **rates, "rounds": rounds}
+
+
+def memory(scenes: Dataset, scratch: Path) -> dict[str, float]:
+    """The whole `embed` process with builtin, whose own memory hides the least."""
+    manifest = scratch / f"{len(scenes)}.csv"
+    with manifest.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([["path"], *([scene.path] for scene in scenes)])
+    command = [sys.executable, "-m", "rsretrieval", "embed", "--model", "builtin", "--strict"]
+    usage = measure([*command, manifest, "-o", scratch / f"features-{len(scenes)}"])
+    return {
+        "images": len(scenes),
+        "peak_mb": usage.peak_mb,
+        "private_mb": usage.private_mb,
+        "images_a_second": len(scenes) / usage.seconds,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("images", type=Path, help="a folder of many small images, such as EuroSAT")
+    parser.add_argument("--network-images", type=Path, help="other images for the network's part")
+    parser.add_argument("--model", default="efficientnet-lite0")
+    parser.add_argument("--weights", type=Path)
+    parser.add_argument("--seconds", type=float, default=12, help="of the bare network, a round")
+    parser.add_argument("--output", type=Path, default=Path("extraction.json"))
+    arguments = parser.parse_args()
+
+    images = open_dataset(arguments.images)[:MOST_IMAGES]
+    for_network = open_dataset(arguments.network_images) if arguments.network_images else images
+    model = load_encoder(arguments.model, weights=arguments.weights)
+    with tempfile.TemporaryDirectory() as scratch:
+        speed = throughput(for_network, model, arguments.seconds, Path(scratch))
+        few, many = memory(images[::10], Path(scratch)), memory(images, Path(scratch))
+    targets = [
+        Target(f"Throughput of the job over bare {model.name}", speed["ratio"], at_least=0.9),
+        Target(
+            f"Peak memory at {many['images']:,} images over that at {few['images']:,}",
+            many["peak_mb"] / few["peak_mb"],
+            at_most=1.2,
+        ),
+    ]
+    report(arguments.output, {"throughput": speed, "memory": [few, many]}, targets)
+
+
+if __name__ == "__main__":
+    main()
