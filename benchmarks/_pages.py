@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 PAGE = mmap.PAGESIZE
 _MADV_POPULATE_READ = 22
 # The kernel drops a large folio only as a whole, so a failed eviction is retried ever wider.
-_EVICTION_SPANS = (1, 4, 16, 64, 512)
+# Read-ahead that was still in flight can then keep adding pages for a while.
+_EVICTION_SPANS = (1, 4, 16, 64, *[512] * 200)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mincore.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p)
@@ -105,7 +106,7 @@ class Budget:
         """Evict down to `allowed` pages, checking that it worked. Says if there were more."""
         self._observe()
         over = bool(self._held.sum() > allowed)
-        for span in (*_EVICTION_SPANS, *_EVICTION_SPANS[-1:] * 50):  # Reads may be in flight.
+        for span in _EVICTION_SPANS:
             held = np.flatnonzero(self._held)
             if len(held) <= allowed:
                 return over

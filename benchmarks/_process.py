@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-_SAMPLE_SECONDS = 0.01
+_SAMPLE_SECONDS = 0.02
 
 
 class Usage(NamedTuple):
