@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rsretrieval.datasets._band_files import scene_exists
+from rsretrieval.datasets._dataset import absolute_path
 from rsretrieval.datasets._pixels import ReadOptions
 
 _log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def places(described: dict[str, str], home: Path) -> list[str]:
 
 
 def join(root: str | None, path: str) -> str:
-    return path if root is None else os.path.normpath(Path(root, path))
+    return path if root is None else absolute_path(Path(root), path)
 
 
 class Origins:

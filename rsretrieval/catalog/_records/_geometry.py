@@ -151,7 +151,9 @@ class Footprints:
         located = self.shapes.present
         boxes = np.full((len(located), 4), np.nan)
         starts = self.starts[:-1][located]
-        if len(starts):
+        if len(starts) == len(self.vertices):  # only points, if anything
+            boxes[located] = np.tile(self.vertices, 2)
+        else:
             for side, extreme in enumerate((np.minimum, np.minimum, np.maximum, np.maximum)):
                 boxes[located, side] = extreme.reduceat(self.vertices[:, side % 2], starts)
         west, east = boxes[:, 0], boxes[:, 2]
