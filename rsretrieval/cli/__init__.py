@@ -2,13 +2,11 @@
 
 import difflib
 import importlib
-import sys
-from typing import Any
 
 import click
 
 from rsretrieval import __version__
-from rsretrieval.cli._reporting import notices_on_stderr, report_failure
+from rsretrieval.cli._reporting import failures_in_one_line, notices_on_stderr
 
 # The summaries are here so that --help imports no command.
 _SECTIONS = {
@@ -58,16 +56,13 @@ class _LazyGroup(click.Group):
             with formatter.section(title):
                 formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])
 
-    def invoke(self, ctx: click.Context) -> Any:
-        """Run the subcommand, with every failure as one line and an exit status."""
-        with notices_on_stderr():
-            try:
-                super().invoke(ctx)
-                sys.stdout.flush()  # A closed pipe or a full disk may show only now.
-            except click.exceptions.Exit:
-                raise
-            except (Exception, KeyboardInterrupt) as error:
-                ctx.exit(report_failure(error))
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with failures_in_one_line():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> None:
+        with notices_on_stderr(), failures_in_one_line():
+            super().invoke(ctx)
 
 
 @click.group(

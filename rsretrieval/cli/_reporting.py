@@ -40,7 +40,21 @@ def notices_on_stderr() -> Iterator[None]:
         logger.propagate = propagate
 
 
-def report_failure(error: BaseException) -> int:
+@contextmanager
+def failures_in_one_line() -> Iterator[None]:
+    """End the program with a message and an exit status, whatever goes wrong."""
+    if sys.stdout is None:  # A daemon may have closed it.
+        sys.stdout = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
+    try:
+        yield
+        sys.stdout.flush()  # A closed pipe or a full disk may show only now.
+    except (click.exceptions.Exit, click.exceptions.NoArgsIsHelpError):
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        raise click.exceptions.Exit(_report(error)) from None
+
+
+def _report(error: BaseException) -> int:
     """Say in one line what went wrong, and return the exit status."""
     if os.environ.get("RSR_DEBUG"):
         traceback.print_exception(error)

@@ -54,6 +54,7 @@ def test_misuse_is_one_line():
     assert "Did you mean 'search'?" in refusal("serch", status=2)
     assert "rsretrieval build --help" in refusal("build", "images", status=2)
     assert "--nope" in refusal("info", "--nope", status=2)
+    assert "--nope" in refusal("--nope", status=2)
 
 
 @pytest.mark.parametrize(
@@ -88,3 +89,11 @@ def test_a_closed_pipe_ends_quietly(index):
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (1, b"")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_under_stdout_is_one_line():
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "rsretrieval", "--help"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"Error: No space left on device.\n")
