@@ -10,14 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from rsretrieval._errors import InputError, NotFoundError, UsageError
 from rsretrieval.catalog._build import build_catalog, compacted
 from rsretrieval.catalog._bundle import locate
 from rsretrieval.catalog._conditions import Where
 from rsretrieval.catalog._duplicates import find_duplicates
-from rsretrieval.catalog._examples import Example, Examples
+from rsretrieval.catalog._examples import Examples
 from rsretrieval.catalog._filters import Day, Filter
 from rsretrieval.catalog._hits import Added, Hit, Hits
 from rsretrieval.catalog._places import row_at
@@ -131,7 +129,7 @@ class Catalog:
             raise UsageError("Give only one of a query, --id and --at. Add others with --like.")
         if window is not None and query is None:
             raise UsageError("A window needs an image file as the query.")
-        wanted = _embedded(examples, like)
+        wanted = examples.of_all(like)
         if query is not None:
             wanted[:0] = next(examples.embedded([examples.of(query, window)]))
         elif id is not None:
@@ -141,7 +139,7 @@ class Catalog:
         elif not wanted:
             raise UsageError("Give something to search by: a query, --id, --at or --like.")
         tuning = {"effort": effort, "recall": recall, "exact": exact}
-        unwanted = _embedded(examples, unlike)
+        unwanted = examples.of_all(unlike)
         search = Search(snapshot, k, mask, wanted[1:], unwanted, exclude_source, tuning)
         return search.run(wanted[:1])[0]
 
@@ -172,7 +170,7 @@ class Catalog:
         mask = snapshot.mask(Filter.of(bbox, label, since, until, where))
         examples = Examples(snapshot, self._encoder, read_options)
         tuning = {"effort": effort, "recall": recall, "exact": exact}
-        wanted, unwanted = _embedded(examples, like), _embedded(examples, unlike)
+        wanted, unwanted = examples.of_all(like), examples.of_all(unlike)
         search = Search(snapshot, k, mask, wanted, unwanted, exclude_source, tuning)
         batches = list(map(search.run, examples.embedded(examples.of_each(queries, window))))
         if batches and not any(batches):
@@ -283,6 +281,7 @@ class Catalog:
     def _snapshot(self) -> Snapshot:
         if (state := self._state) is None:
             raise UsageError("This catalog is closed. Open it again.")
+        state.index.file.check_length()  # records are mapped too, and would raise SIGBUS
         return state
 
     def _encoder(self) -> BoundEncoder:
@@ -309,14 +308,3 @@ class Catalog:
             finally:
                 if self._state is not None:
                     self._state = Snapshot(editor.snapshot, self._root)
-
-
-def _embedded(examples: Examples, given: Any) -> list[Example]:
-    """`like` and `unlike` take one example or several. A list of numbers is one vector."""
-    several = isinstance(given, Iterable) and not isinstance(given, str | np.ndarray)
-    items = list(given) if several else [] if given is None else [given]
-    if items and all(isinstance(item, float | np.floating) for item in items):
-        items = [items]
-    return [
-        example for batch in examples.embedded(map(examples.of_id_or, items)) for example in batch
-    ]

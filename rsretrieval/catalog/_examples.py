@@ -90,7 +90,16 @@ class Examples:
             return Example("image", read=lambda _: query)
         return self._of_array(query)
 
-    def of_id_or(self, example: Any) -> Example:
+    def of_all(self, given: Any) -> list[Example]:
+        """One example or several, embedded. A list of floats is one vector."""
+        several = isinstance(given, Iterable) and not isinstance(given, str | np.ndarray)
+        items = list(given) if several or self._is_vectors(given) else [given]
+        if items and all(isinstance(item, float | np.floating) for item in items):
+            items = [items]
+        examples = (self._of_id_or(item) for item in items if item is not None)
+        return [example for batch in self.embedded(examples) for example in batch]
+
+    def _of_id_or(self, example: Any) -> Example:
         """As `of`, but text that is a scene's id means that scene."""
         if isinstance(example, str | int | np.integer):
             if rows := self._snapshot.rows_of([name := str(example)]):
@@ -101,7 +110,8 @@ class Examples:
 
     def of_each(self, queries: Any, window: Sequence[int] | None) -> Iterator[Example]:
         """Folders give their images, and arrays of (n, dimension) their rows."""
-        single = isinstance(queries, str | os.PathLike | Dataset) or self._is_vectors(queries)
+        single = isinstance(queries, str | os.PathLike | Dataset)
+        single |= isinstance(queries, np.ndarray) and queries.ndim <= 3
         for query in [queries] if single or not isinstance(queries, Iterable) else queries:
             name = os.fsdecode(query) if isinstance(query, str | os.PathLike) else ""
             if name.lower().endswith(".npy") and self._is_vectors(rows := _load(name)):
@@ -135,9 +145,11 @@ class Examples:
         try:
             return encoder.prepare_query(example.read(encoder.max_side)) if example.read else None
         except (InputError, NotFoundError) as error:
+            named = example.image is None or Path(example.image).name in str(error)
+            message = str(error) if named else f"{example.name}: {error}"
             if not example.optional:
-                raise
-            _log.warning("Skipped the query %s: %s", example.name, error)
+                raise type(error)(message) from error
+            _log.warning("Skipped a query. %s", message)
             return None
 
     def _of_folder(self, folder: Any, name: str, window: Window | None) -> Iterator[Example]:
@@ -153,7 +165,7 @@ class Examples:
         snapshot = self._snapshot
         if _is_folder(name):
             raise UsageError(f"{name} is a folder. Give one image, or use search_many.")
-        if not scene_exists(path := os.path.normpath(Path(name).absolute())):
+        if not scene_exists(path := str(Path(name).absolute())):
             is_id = snapshot.rows_of([name])
             hint = "It is a scene's id: give it as --id (id=)." if is_id else "Check the path."
             raise NotFoundError(f"The query {name!r} does not exist. {hint}")

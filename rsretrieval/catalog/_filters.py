@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ Test = Callable[[StoredBlock], Mask]
 
 _DATE_NAMES = ("date", "datetime", "timestamp")
 _MOST_NAMED = 60
+_MOST_GATHERED = 10_000
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,9 @@ class Filter:
             for test in tests:
                 if passed.any():
                     passed &= test(block)
+        if not mask.any():
+            for condition in self.conditions:
+                _warn_of_unknown_text(records, condition)
         return mask
 
 
@@ -129,6 +135,20 @@ def _unknown(noun: str, name: str, known: Sequence[str]) -> UsageError:
     listed = ", ".join(known[:_MOST_NAMED])
     more = f" and {len(known) - _MOST_NAMED:,} more" if len(known) > _MOST_NAMED else ""
     return UsageError(f"Unknown {noun} {name!r}.{hint} Known {noun}s: {listed}{more}.")
+
+
+def _warn_of_unknown_text(records: Records, condition: Condition) -> None:
+    """A misspelt value is no error, since it may be missing by right, but it looks the same."""
+    column, known = Column(condition.name, "text"), set[str]()
+    if condition.sign != "=" or column not in records.columns:
+        return
+    for block in records.blocks():
+        known.update(block.texts(column).distinct())
+        if len(known) > _MOST_GATHERED:
+            return
+    for value in condition.values:
+        if value is not None and value not in known:
+            _log.warning("No scene passes. %s", _unknown("value", value, sorted(known)))
 
 
 def _condition_test(records: Records, condition: Condition) -> Test:

@@ -19,6 +19,7 @@ from rsretrieval.catalog._origins import Origins, places
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, TEXT_KINDS
 from rsretrieval.catalog._records._reader import Records
 from rsretrieval.catalog._records._stored import Recent
+from rsretrieval.datasets._band_files import scene_exists
 from rsretrieval.datasets._pixels import ReadOptions, thumbnail
 from rsretrieval.index._search import Searchable
 from rsretrieval.index._snapshot import ATTACHED
@@ -101,8 +102,7 @@ class Snapshot:
     def thumbnail(self, row: int, side: int) -> Image | None:
         """None where the imagery is not at hand."""
         scene = self.records.scene(row)
-        # Others' embeddings may name any file or URL, in a form that we cannot vouch for.
-        if not scene.path or self.origins.root(self.records.origin(row)) is None:
+        if not scene.path or not scene_exists(scene.path):  # others' embeddings may name a URL
             return None
         try:
             return thumbnail(scene.path, scene.window, self.read_options(row), side)

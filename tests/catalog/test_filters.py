@@ -79,6 +79,11 @@ def test_a_wrong_filter_says_what_is_known(world, filters, message):
         passing(world, **filters)
 
 
+def test_a_text_value_that_no_scene_has_gets_a_hint(world, caplog):
+    assert passing(world, where="orbit=N/A") == set()
+    assert "Did you mean 'n/a'" in caplog.text
+
+
 def test_filters_on_what_an_index_lacks_are_refused(tmp_path):
     catalog = of_table(tmp_path, vectors(3))
     for filters, message in [

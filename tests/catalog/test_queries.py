@@ -43,6 +43,7 @@ def test_every_form_of_an_image_finds_it(catalog, images, tmp_path):
     np.save(tmp_path / "vector.npy", vector)
     forms = [array, array.transpose(2, 0, 1), Image.fromarray(array), vector, vector.tolist()]
     forms += [tmp_path / "vector.npy", catalog.scene("town/3.png"), catalog.search(array)[0]]
+    assert len(catalog.search_many(array)) == len(catalog.search_many(array[None])) == 1
     assert {catalog.search(form)[0].id for form in forms} == {"town/3.png"}
     assert [hits[0].id for hits in catalog.search_many(forms)] == ["town/3.png"] * len(forms)
 
@@ -109,6 +110,7 @@ def test_examples_pull_and_push(tmp_path, layout, metric):
     points = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
     catalog = of_table(tmp_path, points, layout=layout, metric=metric)
     assert catalog.search(like=["s4", "s8"])[0].id == "s6"
+    assert catalog.search(like=points[[4, 8]])[0].id == "s6"
     assert catalog.search(id="s4", like=points[8])[0].id == "s6"
     assert catalog.search(id="s6", unlike="s4")[0].id == "s7"
     assert catalog.search(like="s6", unlike=["s8"]).query == "s6 - s8"

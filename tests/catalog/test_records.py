@@ -1,4 +1,5 @@
 import datetime as dt
+import os
 import struct
 import subprocess
 import sys
@@ -135,6 +136,13 @@ def test_damage_to_records_is_an_error_and_never_another_scene(tmp_path):
             passing(Catalog.open(damaged), where="measured>=0")
         with pytest.raises(FormatError, match="damaged"):
             Catalog.open(damaged).verify()
+
+
+def test_a_file_cut_short_while_open_is_an_error(tmp_path):
+    catalog = of_table(tmp_path, vectors(3))
+    os.truncate(tmp_path / "table.rsr", 0)
+    with pytest.raises(FormatError, match="truncated"):
+        catalog.scene("s1")
 
 
 def test_newer_records_are_refused_by_name(tmp_path, monkeypatch):
