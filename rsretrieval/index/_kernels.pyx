@@ -21,6 +21,7 @@ cdef extern from "_nearest.h" nogil:
     ctypedef struct rsr_nearest:
         rsr_hit *hits
         size_t k
+        int no_copies
     ctypedef struct rsr_pager:
         pass
 
@@ -132,7 +133,8 @@ cdef class Nearest:
     cdef bint squared
     cdef Py_ssize_t count, k
 
-    def __cinit__(self, const float[:, ::1] queries, Py_ssize_t k, bint manhattan):
+    def __cinit__(self, const float[:, ::1] queries, Py_ssize_t k, bint manhattan,
+                  bint no_copies=False):
         cdef rsr_distances kernels = rsr_distances_for(rsr_kernel())
         cdef Py_ssize_t q
         self.queries, self.count, self.k = queries, queries.shape[0], k
@@ -148,6 +150,7 @@ cdef class Nearest:
         for q in range(self.count):
             self.heaps[q].hits = self.hits + q * k
             self.heaps[q].k = k
+            self.heaps[q].no_copies = no_copies
 
     def __dealloc__(self):
         free(self.heaps)

@@ -32,7 +32,8 @@ typedef struct {
 typedef struct {
     rsr_hit *hits;
     size_t k, count;
-    int damaged; /* a distance was not finite, which no stored row can cause */
+    int damaged;   /* a distance was not finite, which no stored row can cause */
+    int no_copies; /* pass over rows at distance 0 */
 } rsr_nearest;
 
 static inline int rsr_farther(rsr_hit a, rsr_hit b) {
@@ -58,6 +59,7 @@ static inline void rsr_replace_farthest(rsr_nearest *nearest, rsr_hit hit) {
 static inline int rsr_offer(rsr_nearest *nearest, float distance, int64_t row) {
     rsr_hit hit = {distance, row}, *hits = nearest->hits;
     if (!(distance <= FLT_MAX)) nearest->damaged = 1;
+    if (nearest->no_copies && distance == 0) return 0;
     if (nearest->count < nearest->k) {
         size_t at = nearest->count++;
         for (; at && rsr_farther(hit, hits[(at - 1) / 2]); at = (at - 1) / 2)

@@ -77,7 +77,7 @@ class BuildOptions:
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
-    if type(value) is not int and isinstance(value, numbers.Integral) and type(value) is not bool:
+    if type(value) not in (int, bool) and isinstance(value, numbers.Integral):
         value = int(value)
     if type(value) is not int or value < least or (most is not None and value > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most:,}"

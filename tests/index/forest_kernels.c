@@ -61,7 +61,7 @@ static void check_forest(rsr_distances grown, rsr_distances other) {
                                   kernels, kernels.squared};
             rsr_hit hits[K];
             float distances[K];
-            rsr_nearest nearest = {hits, K, 0, 0};
+            rsr_nearest nearest = {.hits = hits, .k = K};
             REQUIRE(rsr_search(&f, rsr_row(&f.vectors, row), 99, NULL, ROWS, &nearest) == RSR_OK);
             REQUIRE(rsr_drain(&nearest, 1, rows[turn], distances));
             REQUIRE(rows[turn][0] == (int64_t)row && distances[0] == 0);

@@ -3,8 +3,8 @@
     python tests/index/fuzz.py --sanitize --runs 100000 --seed 7
 
 --sanitize first builds a copy of the package under AddressSanitizer (gcc on Linux). Most damage
-gets right checksums, so that it reaches the compiled code. A failure prints the run, which
-`--first RUN --runs 1` repeats.
+gets right checksums, so that it reaches the compiled code. Each run has its own seed, so
+`--first RUN` takes up a failure from there.
 """
 
 import argparse
@@ -152,7 +152,8 @@ def fuzz(options):
             random = np.random.default_rng([options.seed, run])
             *source, queries = sources[run % len(sources)]
             os.environ["RSR_KERNEL"] = random.choice(["", "scalar"])
-            print(f"run {run}", end="\r", file=sys.stderr, flush=True)
+            if run % 200 == 0:
+                print(f"from run {run}", file=sys.stderr, flush=True)
             faulthandler.dump_traceback_later(120, exit=True)  # a hang
             write_damaged(random, path, *source)
             try:
@@ -160,6 +161,9 @@ def fuzz(options):
                 outcomes["worked"] += 1
             except RSRetrievalError as error:
                 outcomes[type(error).__name__] += 1
+            except Exception as error:
+                error.add_note(f"in run {run}")
+                raise
     print(f"{options.runs} runs of {Path(_kernels.__file__).parent}: {dict(outcomes)}")
     assert (
         options.runs < 100 or min(outcomes["worked"], outcomes["FormatError"]) > options.runs / 20

@@ -34,6 +34,16 @@ def test_rows_among_thousands_of_copies_are_found(build):
         assert index.search(VECTORS[0], 1, mask=mask)[0] == row
 
 
+@pytest.mark.parametrize("kind", ["mostly one vector", "each row many times"])
+@isolated
+def test_copies_do_not_spoil_the_calibration(build, kind):
+    distinct, queries = np.split(np.random.default_rng(0).normal(size=(1100, 24)), [1000])
+    vectors = np.tile(distinct[:400], (30, 1))
+    if kind == "mostly one vector":
+        vectors = np.vstack([distinct, np.full((15_000, 24), 3)])
+    assert recall_of(build(vectors).search(queries)[0], vectors, queries) >= 0.9
+
+
 @isolated
 def test_zero_vectors_under_cosine_are_at_a_right_angle_to_the_rest(build):
     vectors = np.array([[0, 0], [1, 0], [1, 3], [-1, 0.1], [0, 0]])

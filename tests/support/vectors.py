@@ -21,8 +21,10 @@ def all_distances(vectors, queries, metric="euclidean"):
         distances = 1 - queries @ vectors.T / np.where(product > 0, product, 1)
         distances[np.ix_(lengths[0] == 0, lengths[1] == 0)] = 0
         return distances
-    order = 1 if metric == "manhattan" else 2
-    return np.array([np.linalg.norm(vectors - query, order, axis=1) for query in queries])
+    differences = (vectors - query for query in queries)
+    if metric == "manhattan":
+        return np.array([np.abs(part).sum(axis=1) for part in differences])
+    return np.sqrt([np.einsum("ij,ij->i", part, part) for part in differences])
 
 
 def recall_of(rows, vectors, queries, metric="euclidean", mask=None):

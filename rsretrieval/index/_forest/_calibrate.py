@@ -20,6 +20,7 @@ _NEIGHBOURS = 2 * CURVE_K
 _LEAST_EFFORT = 64
 _STEP = 2 ** (1 / 2)
 _WORK = 1 << 31  # values compared in one call, which Ctrl-C has to wait for
+_BEYOND_ALL = 2.0**63  # and its square is still finite
 _ROUNDING = 1 + 1e-6  # squaring a square root must not lose the neighbour on the boundary
 
 
@@ -46,8 +47,7 @@ def _efforts_to_meet(
     forest: _core.Forest, vectors: Floats, most: int, options: BuildOptions
 ) -> NDArray[np.int64]:
     """For sample rows, the effort at which each true neighbour is met; `most` if it is not."""
-    count = len(vectors)
-    rows = np.sort(np.random.default_rng(options.seed).permutation(count)[:_QUERIES])
+    rows = _distinct_sample(vectors, options.seed)
     radii = _radii(vectors[rows], vectors, options) * _ROUNDING
     met_at = np.full((len(rows), _NEIGHBOURS), most, np.int64)
 
@@ -61,10 +61,24 @@ def _efforts_to_meet(
     return met_at
 
 
+def _distinct_sample(vectors: Floats, seed: int) -> NDArray[np.int64]:
+    """Copies count once, or blank sea and cloud would stand for the whole collection."""
+    rows: dict[bytes, int] = {}
+    for row in np.random.default_rng(seed).permutation(len(vectors))[: 100 * _QUERIES]:
+        rows.setdefault(vectors[row].tobytes(), row)
+        if len(rows) == _QUERIES:
+            break
+    return np.array(sorted(rows.values()))
+
+
 def _radii(queries: Floats, vectors: Floats, options: BuildOptions) -> Floats:
-    """Each query's distance to its last neighbour. As a stored row, it comes first itself."""
+    """Each query's distance to its last neighbour, not counting itself or its copies."""
     parts = np.array_split(queries, min(options.threads, len(queries)))
-    heaps = [Nearest(part, _NEIGHBOURS + 1, options.metric == "manhattan") for part in parts]
+    manhattan = options.metric == "manhattan"
+    heaps = [Nearest(part, _NEIGHBOURS, manhattan, no_copies=True) for part in parts]
+    for part, heap in zip(parts, heaps, strict=True):  # for a query with too few neighbours
+        shape = len(part), _NEIGHBOURS
+        heap.offer(np.zeros(shape, np.int64), np.full(shape, _BEYOND_ALL, np.float32))
     # All queries go through the vectors together, so a file larger than memory is read once.
     for span in spans(len(vectors), max(vectors.shape[1], 64)):
 

@@ -19,7 +19,7 @@ cdef extern from "_forest.h" nogil:
     ctypedef struct rsr_nearest:
         rsr_hit *hits
         size_t k, count
-        int damaged
+        int damaged, no_copies
     ctypedef struct rsr_node:
         pass
     ctypedef struct rsr_forest:
@@ -204,7 +204,7 @@ cdef class Forest:
         found = np.empty(shape, np.int64), np.empty(shape, np.float32)
         cdef int64_t[:, ::1] rows = found[0]
         cdef float[:, ::1] distances = found[1]
-        cdef rsr_nearest nearest = rsr_nearest(<rsr_hit *>malloc(k * sizeof(rsr_hit)), k, 0, 0)
+        cdef rsr_nearest nearest = rsr_nearest(<rsr_hit *>malloc(k * sizeof(rsr_hit)), k, 0, 0, 0)
         if not nearest.hits:
             raise MemoryError
         with nogil:

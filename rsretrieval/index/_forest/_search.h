@@ -53,22 +53,21 @@ static int rsr_search(const rsr_forest *f, const float *query, size_t effort, co
     return status;
 }
 
-/* Walks from a stored row, and notes the effort at which each of the first k other rows within
-   `bound` is met. Places in `efforts` that are not reached within `most` rows stay as they are. */
+/* Walks from a stored row, and notes the effort at which each of the first k rows within `bound`
+   is met, itself and its copies aside. Places not reached within `most` rows stay as they are. */
 static int rsr_trace(const rsr_forest *f, size_t row, float bound, size_t most, int64_t *efforts,
                      size_t k) {
     const float *query = rsr_row(&f->vectors, row);
     rsr_walk w = rsr_begin_walk(f, query, NULL);
     uint32_t batch[RSR_BATCH];
-    if (w.status == RSR_OK) rsr_first_sight(&w, row);
     for (size_t examined = 0, met = 0, count = 1; count && met < k && examined < most;) {
         count = rsr_next_rows(&w, batch, RSR_BATCH, SIZE_MAX);
         for (size_t i = 0; i < count && met < k; i++) {
             if (i + 2 < count) rsr_prefetch(&f->vectors, batch[i + 2]);
             const float *other = rsr_row(&f->vectors, batch[i]);
+            const float distance = f->distance(query, other, f->vectors.dimension, bound);
             examined++;
-            if (f->distance(query, other, f->vectors.dimension, bound) <= bound)
-                efforts[met++] = (int64_t)examined;
+            if (distance > 0 && distance <= bound) efforts[met++] = (int64_t)examined;
         }
     }
     return rsr_end_walk(&w);
