@@ -1,0 +1,78 @@
+"""rsretrieval serve"""
+
+import logging
+from pathlib import Path
+
+import click
+
+from rsretrieval._errors import require
+from rsretrieval._text import counted
+from rsretrieval.catalog import Catalog
+from rsretrieval.cli._encoder_options import weights_option
+from rsretrieval.cli._options import index_argument, root_option
+
+_log = logging.getLogger(__name__)
+
+_SHORTEST_SAFE_TOKEN = 16
+
+
+@click.command("serve")
+@index_argument
+@click.option(
+    "--host",
+    default="127.0.0.1",
+    show_default=True,
+    metavar="ADDRESS",
+    help="Where to listen. Any address but loopback needs a token.",
+)
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8000,
+    show_default=True,
+    metavar="PORT",
+    help="0 takes any free port.",
+)
+@click.option(
+    "--token",
+    envvar="RSR_TOKEN",
+    metavar="SECRET",
+    help="What visitors must know. RSR_TOKEN gives it without showing in the process list.",
+)
+@click.option(
+    "--allow-host",
+    multiple=True,
+    metavar="NAME",
+    help="A further name by which visitors reach the server. Can be repeated.",
+)
+@root_option
+@weights_option
+def command(
+    index: Path,
+    host: str,
+    port: int,
+    token: str | None,
+    allow_host: tuple[str, ...],
+    root: Path | None,
+    weights: Path | None,
+) -> None:
+    """Explore INDEX, an .rsr file or a bundle, in a browser.
+
+    It prints the page's address, and serves until Ctrl-C. The API is described at /docs.
+    """
+    for module in ("fastapi", "uvicorn"):
+        require(module, "web")
+    from rsretrieval.web._access import Access
+    from rsretrieval.web._app import create_app
+    from rsretrieval.web._server import Address, listen, run, url_of
+
+    address = Address.of(host, port)
+    access = Access.of(address.ip, (host, *allow_host), token)
+    if token and len(token) < _SHORTEST_SAFE_TOKEN:
+        _log.warning("A token of under %d characters can be guessed.", _SHORTEST_SAFE_TOKEN)
+    with Catalog.open(index, root=root, weights=weights) as catalog:
+        app = create_app(catalog, access)
+        with listen(address) as listener:
+            _log.info("Serving %s of %s. Ctrl-C stops.", counted(len(catalog), "scene"), index)
+            click.echo(url_of(listener))
+            run(app, listener)

@@ -1,0 +1,96 @@
+"""The footprints of a collection, held so that those in a map's view are quickly found."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval._errors import UsageError
+from rsretrieval.catalog._conditions import Mask
+from rsretrieval.catalog._filters import Box
+from rsretrieval.catalog._snapshot import Snapshot
+
+Rows = NDArray[np.intp]
+Edges = NDArray[np.float64]  # (4, n): left, top, right and bottom in a view's pixels
+
+_CHUNK = 1 << 16  # keeps a request's own arrays small, whatever the collection's size
+_LEAST_DEGREES = 1e-9
+
+
+@dataclass(frozen=True)
+class View:
+    """A picture in which longitude and latitude run evenly. `east` may be beyond 180."""
+
+    west: float
+    south: float
+    east: float
+    north: float
+    width: int
+    height: int
+
+    @classmethod
+    def of(cls, box: tuple[float, ...], width: int, height: int) -> "View":
+        west, south, east, north = box
+        east += 360 * (east < west)
+        across = -180 <= west <= 180 and _LEAST_DEGREES <= east - west <= 360
+        if not (across and south >= -90 and south + _LEAST_DEGREES <= north <= 90):
+            raise UsageError("A view is west, south, east, north in degrees, and has an area.")
+        return cls(west, south, east, north, width, height)
+
+
+class Atlas:
+    """The boxes of the located scenes from south to north, at 40 bytes a scene."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        rows, boxes = [np.empty(0, np.intp)], [np.empty((4, 0))]
+        for block in snapshot.records.blocks():
+            own = block.footprints().boxes()
+            located = np.flatnonzero(snapshot.live[block.span] & ~np.isnan(own[:, 0]))
+            rows.append(located + block.first)
+            boxes.append(own[located].T)
+        self._boxes = np.concatenate(boxes, axis=1)
+        order = self._boxes[1].argsort(kind="stable")
+        self._rows = np.concatenate(rows)[order]
+        for side in self._boxes:
+            side[:] = side[order]
+        west, south, east, north = self._boxes
+        east[east < west] += 360
+        self._tallest = (north - south).max(initial=0)
+        self.extent = self._extent() if len(self._rows) else None
+
+    def _extent(self) -> Box:
+        """The narrower of the boxes that are cut at 180 and at 0 degrees."""
+        west, south, east, north = self._boxes
+        turn = 360 * (west < 0)
+        usual = float(west.min()), float(east.max())
+        turned = float((west + turn).min()), float((east + turn).max())
+        left, right = turned if turned[1] - turned[0] < usual[1] - usual[0] - 1 else usual
+        if right - left >= 360:
+            left, right = -180, 180
+        left, right = (x - 360 * (x > 180) for x in (left, right))
+        return left, float(south.min()), right, float(north.max())
+
+    def within(self, view: View, margin: int, mask: Mask | None) -> Iterator[tuple[Rows, Edges]]:
+        """In chunks, the scenes that come within `margin` pixels of the view."""
+        per_x = view.width / (view.east - view.west)
+        per_y = view.height / (view.north - view.south)
+        west, east = view.west - margin / per_x, view.east + margin / per_x
+        south, north = view.south - margin / per_y, view.north + margin / per_y
+        first = int(self._boxes[1].searchsorted(south - self._tallest))
+        last = int(self._boxes[1].searchsorted(north, "right"))
+        for start in range(first, last, _CHUNK):
+            span = slice(start, min(start + _CHUNK, last))
+            rows, boxes = self._rows[span], self._boxes[:, span]
+            wanted = boxes[3] >= south
+            if mask is not None:
+                wanted &= mask[rows]
+            for turn in (-360, 0, 360):
+                found = np.flatnonzero(
+                    wanted & (boxes[0] <= east - turn) & (boxes[2] >= west - turn)
+                )
+                if len(found):
+                    edges = boxes.take(found, axis=1)[[0, 3, 2, 1]]
+                    edges[::2] = (edges[::2] + (turn - view.west)) * per_x
+                    edges[1::2] = (view.north - edges[1::2]) * per_y
+                    yield rows[found], edges

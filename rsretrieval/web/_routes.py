@@ -1,0 +1,118 @@
+"""The API. Each route's docstring is its text in the OpenAPI description."""
+
+import asyncio
+import secrets
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from rsretrieval._errors import UsageError
+from rsretrieval.catalog import Catalog
+from rsretrieval.web import _answers, _schemas, _uploads
+from rsretrieval.web._atlas import Atlas, View
+from rsretrieval.web._map import draw_footprints, draw_imagery
+from rsretrieval.web._pictures import picture_response, placeholder
+
+_UPLOADS_AT_ONCE = 2  # the others wait unread, so that uploads take a bounded amount of memory
+
+_BINARY = {"schema": {"type": "string", "format": "binary"}}
+_VECTOR = {"schema": {"type": "array", "items": {"type": "number"}}}
+_BODIES = {"application/octet-stream": _BINARY, "application/json": _VECTOR}
+_HITS: dict[str, Any] = {
+    "response_model": _schemas.Result,
+    "responses": {200: {"content": {"text/csv": {}, "application/geo+json": {}}}},
+}
+
+
+def _pictures(*kinds: str) -> dict[str, Any]:
+    content = {f"image/{kind}": _BINARY for kind in kinds}
+    return {"response_class": Response, "responses": {200: {"content": content}}}
+
+
+class Routes:
+    """The routes over one catalog, as it was when it was opened."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._atlas = Atlas(catalog._snapshot)
+        self._description = _answers.describe(catalog, self._atlas.extent)
+        self._edition = f'"{secrets.token_hex(8)}"'
+        self._uploading = asyncio.Semaphore(_UPLOADS_AT_ONCE)
+
+    def router(self) -> APIRouter:
+        refusal = {"model": _schemas.Problem, "description": "The request cannot be answered."}
+        router = APIRouter(
+            prefix="/api",
+            responses={"4XX": refusal},
+            generate_unique_id_function=lambda route: route.name,
+        )
+        router.get("/index")(self.describe_index)
+        router.get("/scenes", response_model=_schemas.Sample)(self.sample_scenes)
+        router.get("/search", **_HITS)(self.search_by_scene)
+        body = {"requestBody": {"required": True, "content": _BODIES}}
+        router.post("/search", openapi_extra=body, **_HITS)(self.search_by_upload)
+        router.get("/thumbnail", **_pictures("jpeg", "png"))(self.get_thumbnail)
+        router.get("/map", **_pictures("png"))(self.draw_map)
+        return router
+
+    def describe_index(self) -> _schemas.Index:
+        """What the index holds, and what can be filtered on."""
+        return self._description
+
+    def sample_scenes(self, asked: Annotated[_schemas.SampleParameters, Query()]) -> Response:
+        """Scenes drawn at random from those that pass the filters."""
+        return _answers.sample(self._catalog, asked)
+
+    def search_by_scene(
+        self, asked: Annotated[_schemas.SceneSearchParameters, Query()]
+    ) -> Response:
+        """The scenes most like an indexed one, nearest first. `like` alone will do as the query."""
+        if (asked.id is None) == (asked.at is None) and (asked.id is not None or not asked.like):
+            raise UsageError("Give one scene to search by: id, at or like.")
+        if asked.id is not None:
+            _answers.row_of(self._catalog, asked.id)
+        at = asked.at and _schemas.numbers(asked.at)
+        return _answers.search(self._catalog, asked, id=asked.id, at=at)
+
+    async def search_by_upload(
+        self, request: Request, asked: Annotated[_schemas.UploadSearchParameters, Query()]
+    ) -> Response:
+        """The scenes most like the body: a JPEG, PNG, TIFF, WebP or BMP, or a vector as JSON."""
+
+        def search(body: bytes) -> Response:
+            if _uploads.is_vector(request):
+                return _answers.search(self._catalog, asked, query=_uploads.read_vector(body))
+            pixels = _uploads.read_image(body, self._catalog, asked.sensor, asked.bands)
+            return _answers.search(self._catalog, asked, query=pixels)
+
+        async with self._uploading:
+            return await run_in_threadpool(search, await _uploads.receive(request))
+
+    def get_thumbnail(
+        self, request: Request, asked: Annotated[_schemas.ThumbnailParameters, Query()]
+    ) -> Response:
+        """A scene as a JPEG, or a placeholder as a PNG if its imagery is not at hand."""
+        row = _answers.row_of(self._catalog, asked.id)
+        if request.headers.get("if-none-match") == self._edition:
+            return Response(status_code=304, headers={"ETag": self._edition})
+        if (picture := self._catalog._snapshot.thumbnail(row, asked.size)) is None:
+            return picture_response(placeholder(asked.size), {})
+        return picture_response(picture, {"ETag": self._edition})
+
+    def draw_map(
+        self, request: Request, asked: Annotated[_schemas.MapParameters, Query()]
+    ) -> Response:
+        """The footprints or thumbnails of the scenes that pass, on a clear ground.
+
+        Longitude and latitude run evenly. Imagery that is slow to read comes in several pictures
+        to lay over each other: a `Link` header with rel="next" gives the next one.
+        """
+        snapshot = self._catalog._snapshot
+        view = View.of(_schemas.numbers(asked.view), asked.width, asked.height)
+        mask = snapshot.mask(asked.as_filter())
+        if asked.layer == "footprints":
+            return picture_response(draw_footprints(self._atlas, view, mask), {})
+        picture, skip = draw_imagery(snapshot, self._atlas, view, mask, asked.skip)
+        link = f'<?{request.url.include_query_params(skip=skip).query}>; rel="next"'
+        return picture_response(picture, {} if skip is None else {"Link": link})

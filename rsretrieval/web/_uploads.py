@@ -1,0 +1,70 @@
+"""A request's body as a query: an image or a vector, from someone who is not trusted."""
+
+import asyncio
+import json
+from functools import partial
+
+import numpy as np
+from fastapi import HTTPException, Request
+from numpy.typing import NDArray
+from starlette.requests import ClientDisconnect
+
+from rsretrieval._errors import InputError
+from rsretrieval._text import format_size
+from rsretrieval.catalog import Catalog
+from rsretrieval.catalog._examples import Examples
+from rsretrieval.datasets import Pixels
+from rsretrieval.datasets._pixels import pixels_from_upload
+
+MAX_BYTES = 32_000_000
+MAX_PIXELS = 25_000_000
+_MAX_VECTOR_BYTES = 1_000_000  # parsed JSON takes many times its size
+_SECONDS = 120
+
+
+def is_vector(request: Request) -> bool:
+    return _media_type(request) == "application/json"
+
+
+def _media_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+async def receive(request: Request) -> bytes:
+    """The body, given up as soon as it is known to be too long."""
+    if _media_type(request).startswith("multipart/"):
+        raise HTTPException(415, "Send the image itself as the body, as curl --data-binary does.")
+    most = _MAX_VECTOR_BYTES if is_vector(request) else MAX_BYTES
+    too_long = f"The upload is over the limit of {format_size(most)}. Upload a smaller part of it."
+    if int(request.headers.get("content-length", 0)) > most:
+        raise HTTPException(413, too_long)
+    body = bytearray()
+    try:
+        async with asyncio.timeout(_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > most:
+                    raise HTTPException(413, too_long)
+    except (TimeoutError, ClientDisconnect):
+        raise HTTPException(408, f"The upload did not arrive whole within {_SECONDS} s.") from None
+    if not body:
+        raise InputError("The upload is empty. Send an image or a vector as the body.")
+    return bytes(body)
+
+
+def read_vector(body: bytes) -> NDArray[np.float64]:
+    try:
+        values = json.loads(body, parse_int=float)
+    except (ValueError, RecursionError):
+        values = None
+    if not isinstance(values, list) or not all(type(value) is float for value in values):
+        raise InputError("A JSON body must be one vector: a list of numbers.")
+    return np.array(values, np.float64)
+
+
+def read_image(body: bytes, catalog: Catalog, sensor: str | None, bands: str | None) -> Pixels:
+    """Read as `search` reads a query file, so that both find the same hits."""
+    snapshot, longest_side = catalog._snapshot, catalog._encoder().max_side
+    examples = Examples(snapshot, catalog._encoder, {"sensor": sensor, "bands": bands})
+    read = partial(pixels_from_upload, body, MAX_PIXELS)
+    return examples._reader(read, snapshot.origins.read_options(0))(longest_side)
