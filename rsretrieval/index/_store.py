@@ -2,7 +2,6 @@
 
 import logging
 import os
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -66,7 +65,7 @@ def build_index(
         with suppress(NotFoundError, StorageError):
             stack.enter_context(_locked(path))
         file = stack.enter_context(_atomic.atomic_write(path))
-        out = SectionWriter(file)
+        out = SectionWriter(file, path)
         _attach(out, attachment)
         if options.metric == "cosine":
             extend_series(out, BLANK, [], zeros)
@@ -138,7 +137,7 @@ class Editor:
         with _atomic.atomic_write(self._path) as file:
             if not _atomic.is_at(self._descriptor, self._path):
                 raise StorageError(f"{self._path} was replaced meanwhile. Open it again.")
-            out = SectionWriter(file)
+            out = SectionWriter(file, self._path)
             _attach(out, attachment)
             extend_series(out, BLANK, [], np.flatnonzero(np.isin(kept, old.blank)))
             write_numbering(out, old.numbering.rows_at(kept), old.issued)
@@ -165,7 +164,7 @@ class Editor:
             os.ftruncate(descriptor, old.file.size)  # what a killed append left
             try:
                 with open(descriptor, "r+b", closefd=False) as file:
-                    out = SectionWriter(file, after=old.file)
+                    out = SectionWriter(file, self._path, after=old.file)
                     yield out
                     _attach(out, attachment)
                     header = out.finish(_with_records(old, attachment))
@@ -205,27 +204,23 @@ def _rewrite_layout(
     if not len(kept):
         return None
     alive = np.ones(old.positions, bool) if old.alive is None else old.alive
-    added = _gather_added(old, alive[old.stored :])
+    added = _gather_added(old, alive[old.stored :], out)
     if old.reader is None or kept[0] >= old.stored:
         return load_layout(options.layout).build(added, out, options)
     return old.reader.compact(alive[: old.stored], added, out, options)
 
 
-def _gather_added(old: Snapshot, keep: NDArray[np.bool_]) -> Rows:
-    """The added rows as one array, in a nameless file so that they need not fit in memory."""
-    shape = int(np.count_nonzero(keep)), old.space.dimension
-    if not shape[0]:
-        return Rows.of_stored(np.empty(shape, np.float32))
-    with tempfile.TemporaryFile(dir=old.file.path.parent) as spill:
-        first = 0
-        for part in old.added:
-            for chunk in Rows.of_stored(part).chunks():
-                if not np.isfinite(chunk).all():
-                    raise old.file.damaged("a stored vector is not finite")
-                spill.write(chunk[keep[first : first + len(chunk)]].tobytes())
-                first += len(chunk)
-        spill.flush()
-        return Rows.of_stored(np.asarray(np.memmap(spill, np.float32, "r", shape=shape)))
+def _gather_added(old: Snapshot, keep: NDArray[np.bool_], out: SectionWriter) -> Rows:
+    gathered = out.scratch(np.float32, (int(np.count_nonzero(keep)), old.space.dimension))
+    read = written = 0
+    for part in old.added:
+        for chunk in Rows.of_stored(part).chunks():
+            kept = chunk[keep[read : read + len(chunk)]]
+            if not np.isfinite(kept).all():
+                raise old.file.damaged("a stored vector is not finite")
+            gathered[written : written + len(kept)] = kept
+            read, written = read + len(chunk), written + len(kept)
+    return Rows.of_stored(gathered)
 
 
 def _attach(out: SectionWriter, attachment: Attachment | None) -> None:

@@ -3,8 +3,10 @@
 import math
 import mmap
 import os
+import tempfile
 import zlib
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,12 +19,14 @@ from rsretrieval.index._format import HEADER_SIZE, VERSION, Header, Json, Sectio
 Data = bytes | NDArray[Any]
 _CHUNK = 1 << 22
 _SYNC_EVERY = 1 << 25
+_SCRATCH_IN_MEMORY = 1 << 25
 
 
 class SectionWriter:
     """Sections follow each other. A name that is written again supersedes the earlier section."""
 
-    def __init__(self, file: BinaryIO, after: IndexFile | None = None) -> None:
+    def __init__(self, file: BinaryIO, path: Path, after: IndexFile | None = None) -> None:
+        self._folder = path.resolve().parent
         self._file = file
         self._unsynced = 0
         if after is None:
@@ -59,6 +63,21 @@ class SectionWriter:
         mapping = mmap.mmap(self._file.fileno(), self.size, prot=mmap.PROT_READ)
         offset = self.sections[name].offset
         return np.frombuffer(mapping, dtype, math.prod(shape), offset).reshape(shape)
+
+    def scratch(self, dtype: DTypeLike, shape: tuple[int, ...]) -> NDArray[Any]:
+        """Zeros to work in. A large array lies in a nameless file, so it need not fit in memory."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size <= _SCRATCH_IN_MEMORY:
+            return np.zeros(shape, dtype)
+        # Beside the output, since the usual temporary folder is often in memory.
+        with tempfile.TemporaryFile(dir=self._folder) as file:
+            # Claim the blocks now: under a mapping, a full disk would be SIGBUS and no error.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            else:
+                file.writelines(bytes(min(_CHUNK, size - at)) for at in range(0, size, _CHUNK))
+                file.flush()
+            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
 
     def finish(self, meta: Json) -> bytes:
         """Write the table. Returns the header, which commits the file once it is at offset 0."""

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import StorageError
 from rsretrieval.index import EdgeANN
 from rsretrieval.index._forest._core import Tree
@@ -120,6 +121,21 @@ def test_a_full_disk_leaves_the_index_whole_and_no_litter(change, path):
         assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("can_allocate", [True, False])
+@isolated
+def test_large_scratch_claims_its_room_first_and_has_no_name(path, can_allocate):
+    if not can_allocate:  # as on macOS
+        vars(os).pop("posix_fallocate", None)
+    with atomic_write(path) as file:
+        scratch = SectionWriter(file, path).scratch(np.uint16, (4100, 4100))
+    scratch[-1, -1] = 7
+    assert scratch.sum() == 7 and not scratch.flags.owndata
+    assert list(path.parent.iterdir()) == [path]
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 24,) * 2)
+    with pytest.raises(StorageError, match="Cannot write"), atomic_write(path) as file:
+        SectionWriter(file, path).scratch(np.uint16, (4100, 4100))
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 @isolated
 def test_ctrl_c_stops_a_build_and_leaves_the_former_index(build, layout, path, threads):
@@ -128,8 +144,8 @@ def test_ctrl_c_stops_a_build_and_leaves_the_former_index(build, layout, path, t
     vectors = clustered(300_000, 32)
     options = {"trees": 10_000} if layout == "forest" else {}  # hours of work
 
-    def open_and_interrupt(self, file, begin=SectionWriter.__init__):
-        begin(self, file)
+    def open_and_interrupt(*args, begin=SectionWriter.__init__):
+        begin(*args)
         signal.setitimer(signal.ITIMER_PROF, 0.2)
 
     SectionWriter.__init__ = open_and_interrupt

@@ -21,7 +21,7 @@ def put_together(path, sections, meta, start=0):
     """
     path.unlink(missing_ok=True)
     with path.open("w+b") as file:
-        out = SectionWriter(file)
+        out = SectionWriter(file, path)
         out.size = file.seek(out.size + start)
         for name, data in sections.items():
             size, data = data if isinstance(data, tuple) else (len(data), data)
