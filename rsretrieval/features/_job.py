@@ -115,7 +115,7 @@ def embed(
                 _store(batches, writer, report, bar, strict, witnesses)
         rows = plan.kept + writer.written
         if not rows and share.total == 1:
-            raise InputError(f"No scene in {dataset.root} could be embedded. See {report.path}")
+            raise InputError(f"No scene of the source could be embedded. See {report.path}")
         ledger = writer.finish(rows)
     if share.number not in ledger.finished:
         logger.warning("The source changed while this shard ran. Run it again.")

@@ -20,7 +20,7 @@ from rsretrieval.features._store._ledger import Shard
 
 logger = logging.getLogger(__name__)
 
-_SCENES_LOGGED = 5
+_FILES_LOGGED = 5
 _BYTES_IN_MEMORY = 1 << 20
 
 
@@ -30,6 +30,7 @@ class Report:
     def __init__(self, rows: IO[bytes]) -> None:
         self._csv = csv.writer(codecs.getwriter("utf-8")(rows))
         self._csv.writerow(["id", "path", "problem", "reason"])
+        self._logged: set[str] = set()
         self.bad = 0
         self.empty = 0
         self.path: Path | None = None
@@ -40,7 +41,8 @@ class Report:
             self._csv.writerow(map(csv_text, (scene.id, scene.path, problem, scene.reason)))
         self.empty += scene.empty
         self.bad += not scene.empty
-        if not scene.empty and self.bad <= _SCENES_LOGGED:
+        if not scene.empty and scene.path not in self._logged and len(self._logged) < _FILES_LOGGED:
+            self._logged.add(scene.path)
             logger.warning("Skipped: %s", scene.as_error())
 
 

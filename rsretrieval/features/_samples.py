@@ -1,6 +1,7 @@
 """Picks the scenes from which an encoder learns a collection's bands and units."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets import Dataset
@@ -16,7 +17,7 @@ def sample_pixels(dataset: Dataset, max_side: int | None) -> Iterator[Pixels]:
     """Readable scenes spread over the whole dataset: the same ones in every shard."""
     found = failures = 0
     problem: Exception | None = None
-    for tried, position in enumerate(_spread(len(dataset))):
+    for tried, position in enumerate(_in_passes(_spread(len(dataset)))):
         if found == _SAMPLES or (found and tried >= _PATIENCE) or failures == _MOST_FAILURES:
             break
         scene = dataset[position]
@@ -31,8 +32,16 @@ def sample_pixels(dataset: Dataset, max_side: int | None) -> Iterator[Pixels]:
             found += 1
             yield pixels
     if not found:
-        message = f"No scene in {dataset.root} can be embedded. {problem or 'It has none.'}"
+        message = f"No scene of the source can be embedded. {problem or 'It has none.'}"
         raise (type(problem) if problem else InputError)(message) from problem
+
+
+def _in_passes(positions: Iterator[int]) -> Iterator[int]:
+    """Few ascending runs, since each step back decodes a huge JPEG or PNG again from its top."""
+    size = _SAMPLES
+    while run := sorted(islice(positions, size)):
+        yield from run
+        size *= 2
 
 
 def _spread(count: int) -> Iterator[int]:

@@ -51,6 +51,23 @@ def test_bad_and_empty_scenes_are_counted_and_listed_until_they_are_mended(sourc
     assert not summary.report.exists()
 
 
+def test_the_log_names_a_bad_file_once_however_many_tiles_it_has(source, output, caplog):
+    collection(source, 60)
+    for name in ("x.tif", "y.tif"):
+        write_raster(source / name, noise(7, 8, 48, dtype="float32"))
+    assert run(source, output, tile=8).bad == 12
+    assert (caplog.text.count("x.tif"), caplog.text.count("y.tif")) == (1, 1)
+
+
+def test_samples_are_read_from_the_top_of_an_image_down(source):
+    rows = np.repeat(np.arange(100, dtype="uint8"), 8)
+    path = write_raster(source / "tall.tif", np.tile(rows[:, None], (3, 1, 8)))
+    seen = [pixels.data[0, 0, 0] for pixels in sample_pixels(open_dataset(path, tile=8), None)]
+    assert seen == sorted(set(seen))
+    assert (len(seen), seen[0]) == (32, 0)
+    assert seen[-1] > 90
+
+
 def test_each_shard_keeps_its_own_report(source, output, tmp_path):
     collection(source, 3)
     for number in range(12):

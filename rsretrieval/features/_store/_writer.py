@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from rsretrieval._atomic import sweep
@@ -27,9 +28,9 @@ from rsretrieval.features._store._parts import (
 )
 from rsretrieval.features._store._survey import Survey, keys_of
 
-PART_ROWS = 4096
+PART_ROWS = 2048
 PART_SECONDS = 45.0  # Leaves room, within a minute, for a batch that is slower than the last.
-_PART_BYTES = 16 << 20
+_PART_BYTES = 4 << 20  # Writing a part takes several times its size in memory.
 
 
 def stored_provenance(folder: Path) -> Provenance | None:
@@ -75,6 +76,7 @@ class Writer:
         self._located |= has_footprints(table)
         name = f"part-{self._next_part:06}-{secrets.token_hex(4)}.parquet"
         write_part(self._folder / name, self._form.conform(table, located=self._located))
+        pa.default_memory_pool().release_unused()  # Arrow's allocator would hoard it.
         self._next_part += 1
         self._last_commit = time.monotonic()
         self.written += len(scenes)
