@@ -1,0 +1,102 @@
+"""Builds a packed index: basis, leaves, code size, records, and then its own measurement."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from rsretrieval.index._curve import CURVE_K
+from rsretrieval.index._format import Json
+from rsretrieval.index._options import BuildOptions
+from rsretrieval.index._packed._basis import Basis, fit_basis
+from rsretrieval.index._packed._calibrate import calibrate, exhaustive
+from rsretrieval.index._packed._code_size import Trial, smallest
+from rsretrieval.index._packed._encoding import (
+    encode_centres,
+    encode_rows,
+    leaf_means,
+    route_points,
+)
+from rsretrieval.index._packed._leaves import Leaves, make_leaves
+from rsretrieval.index._packed._probes import Probes
+from rsretrieval.index._packed._sections import Model, Records, write_sections
+from rsretrieval.index._packed._shape import HEADS, Shape
+from rsretrieval.index._rows import Rows
+from rsretrieval.index._space import Floats
+from rsretrieval.index._writer import SectionWriter
+
+logger = logging.getLogger(__name__)
+
+LEAF_SIZE = 40
+_TABLE_BYTES = 1 << 20  # every query reads the whole table
+_TABLE_BYTES_A_ROW = 64
+
+
+def build(rows: Rows, out: SectionWriter, options: BuildOptions) -> Json:
+    random, threads = np.random.default_rng(options.seed), options.threads
+    shape, basis = _plan(rows, options, random)
+    leaves = make_leaves(
+        route_points(rows, basis, shape.head, out, threads), shape.leaves, random, threads
+    )
+    shape = replace(shape, leaves=len(leaves.summaries))
+    probes = Probes.draw(rows, basis.mean, random)
+    means = leaf_means(rows, leaves, basis)
+    model, ceiling = _choose_code(probes, leaves, means, basis, shape, options)
+    centres = encode_centres(means, model.codec, shape.head, basis.unit)
+    del means
+    coarse, fine = encode_rows(rows, leaves.leaf_of, centres, basis, model.codec, out, threads)
+    where = np.arange(len(rows))
+    ranking = rows if model.shape.bits is None else Records([fine], where)
+    stored = write_sections(out, model, leaves, centres, Records([coarse], where), ranking)
+
+    calibration = exhaustive(len(rows))
+    if len(rows) > CURVE_K + 1:
+        rotated = basis.rotation.rotate(probes.queries)
+        calibration = calibrate(stored.scanner(), probes, rotated, ceiling, options.recall, threads)
+    _warn_if_short(calibration["curve"][-1][1], options)
+    return {
+        **model.shape.to_json(),
+        "unit": basis.unit,
+        "fitted": len(rows),
+        "folded": 0,
+    } | calibration
+
+
+def _plan(rows: Rows, options: BuildOptions, random: np.random.Generator) -> tuple[Shape, Basis]:
+    """Everything but the bits. Under a size limit, tables get a share of what is to spare."""
+    count, dimension = rows.shape
+    shape = Shape(count, dimension, -(-count // (options.leaf_size or LEAF_SIZE)))
+    table_bytes = min(_TABLE_BYTES, _TABLE_BYTES_A_ROW * count)
+
+    def least(shape: Shape) -> int:
+        return (shape if options.keep_vectors else smallest(shape)).cost
+
+    if options.budget is not None:
+        if least(shape) > options.budget:
+            raise options.does_not_fit(least(shape))
+        table_bytes = min(table_bytes, (options.budget - least(shape)) // 4)
+    basis, head = fit_basis(rows, table_bytes, random)
+    shape = replace(shape, reflections=len(basis.pivots), head=head)
+    if options.budget is not None and 2 * least(shape) > options.budget:
+        shape = replace(shape, head=HEADS[0])
+    return shape, basis
+
+
+def _choose_code(
+    probes: Probes, leaves: Leaves, means: Floats, basis: Basis, shape: Shape, options: BuildOptions
+) -> tuple[Model, float]:
+    """The model, and the recall that its code allows."""
+    trial = Trial(probes, leaves.leaf_of, means, basis, shape, options.threads)
+    bits = None if options.keep_vectors else trial.choose(options)
+    model = Model(replace(shape, bits=bits), basis, trial.weights)
+    return model, 1 if bits is None else trial.recall(bits)
+
+
+def _warn_if_short(reached: float, options: BuildOptions) -> None:
+    if reached < options.recall:
+        remedy = "Allow a larger size."
+        if options.max_size is None:
+            remedy = "Many rows are nearly tied; keep_vectors (--keep-vectors) ranks them exactly."
+        logger.warning(
+            "The index reaches a recall of %.3f, not %g. %s", reached, options.recall, remedy
+        )

@@ -1,0 +1,124 @@
+/* What a packed row is made of. docs/format.md gives the bytes, docs/packed.md the reasons. */
+#ifndef PK_CODE_H
+#define PK_CODE_H
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define PK_BLOCK 32  /* dimensions that one 32-bit plane covers */
+#define PK_GROUP 128 /* dimensions in 32 bytes of coarse code, and in the longest span */
+#define PK_MAX_HEAD 512
+#define PK_MAX_BITS 7
+
+typedef uint16_t pk_half;
+
+/* Dimensions that are mixed together, and share a bit width and a scale. */
+typedef struct {
+    uint32_t start, size, bits;
+} pk_span;
+
+/* An orthogonal map: Householder reflections towards the principal axes, then a mix of each span.
+   A reflection is orthogonal whatever its normal, so normals can be stored in eight bits. */
+typedef struct {
+    size_t dimension, width, reflections, span_count; /* width: the dimension, padded */
+    const float *mean;
+    const int8_t *normals; /* normal j, from j rounded down to a block; zero up to j itself */
+    const float *pivots;   /* for each normal, its element j and 2 / its squared length */
+    const pk_span *spans;
+} pk_basis;
+
+static inline size_t pk_normal_at(const pk_basis *basis, size_t j) {
+    const size_t start = j / PK_BLOCK * PK_BLOCK;
+    return j * basis->width - (start * (start - PK_BLOCK) / 2 + (j - start) * start);
+}
+
+typedef struct {
+    size_t width, head, span_count;
+    size_t coarse_size, planes_at, fine_size; /* bytes */
+    const pk_span *spans;
+    const float *weights; /* the coarse code's step in each head dimension, relative to the row's */
+} pk_code;
+
+/* A coarse record is head / 4 bytes of 2-bit levels, then a gain and a squared norm. The gain makes
+   inner products unbiased; the best reconstruction is shorter by this factor. */
+#define PK_COARSE_STEP 0.996f
+#define PK_COARSE_SHRINK 0.88f
+
+/* A fine record starts with these, then has a scale byte for each coded span, then the planes. */
+enum { PK_GAIN_AT = 0, PK_ERROR_AT = 2, PK_EXPONENT_AT = 4, PK_SCALES_AT = 5 };
+#define PK_UNIT_GAIN 16384
+
+/* Level t of 2^(bits + 1), evenly spaced within (-1, 1), stands for t * (linear + cubic * t * t).
+   The factors minimise the trellis coder's squared error on unit Gaussian noise. */
+typedef struct {
+    float linear, cubic;
+} pk_levels;
+
+static const pk_levels PK_LEVELS[PK_MAX_BITS + 1] = {
+    {0, 0},         {1.44f, 0.28f}, {1.42f, 0.90f}, {1.42f, 1.30f},
+    {1.42f, 1.62f}, {1.40f, 1.92f}, {1.48f, 2.14f}, {1.40f, 2.40f},
+};
+
+static inline float pk_float(uint32_t bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+static inline uint32_t pk_bits(float value) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+static inline uint32_t pk_read32(const uint8_t *at) {
+    uint32_t value;
+    memcpy(&value, at, sizeof value);
+    return value;
+}
+
+static inline uint32_t pk_read16(const uint8_t *at) { return at[0] | (uint32_t)at[1] << 8; }
+
+static inline void pk_write16(uint8_t *at, uint32_t value) {
+    at[0] = (uint8_t)value;
+    at[1] = (uint8_t)(value >> 8);
+}
+
+/* bfloat16: the upper half of a float. */
+static inline float pk_read_brief(const uint8_t *at) { return pk_float(pk_read16(at) << 16); }
+
+static inline void pk_write_brief(uint8_t *at, float value) {
+    pk_write16(at, (pk_bits(value) + 0x8000) >> 16);
+}
+
+/* A span's scale lies `steps` eighths of an octave below the record's power of two. */
+static inline float pk_scale(uint8_t exponent, uint8_t steps) {
+    const int32_t bits = ((int32_t)exponent << 23) - ((int32_t)steps << 20);
+    return bits < 1 << 23 ? 0 : pk_float((uint32_t)bits);
+}
+
+/* The squared distance, from `apart`, the query's to the decoded row. The row's own squared error
+   is stored a little too large, so that the row itself comes out at exactly zero. */
+static inline float pk_corrected(float apart, const uint8_t *fine) {
+    const float error = pk_read_brief(fine + PK_ERROR_AT), squared = apart - error;
+    return squared < 0 && -64 * squared <= error ? 0 : fabsf(squared);
+}
+
+static inline void pk_write_error(uint8_t *fine, float error) {
+    pk_write16(fine + PK_ERROR_AT, (pk_bits(error * (1 + 1.0f / 512)) + 0xffff) >> 16);
+}
+
+/* Fills in the sizes from the spans. */
+static inline void pk_measure(pk_code *code) {
+    size_t planes = 0;
+    code->coarse_size = code->head / 4 + 4;
+    code->planes_at = PK_SCALES_AT;
+    for (size_t s = 0; s < code->span_count; s++) {
+        code->planes_at += code->spans[s].bits > 0;
+        planes += code->spans[s].bits * code->spans[s].size / 8;
+    }
+    code->fine_size = code->planes_at + planes;
+}
+
+#endif

@@ -1,0 +1,129 @@
+"""Chooses how many bits each span gets: the fewest that rank the probes' neighbours well enough."""
+
+from bisect import bisect_left
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval.index._options import BuildOptions
+from rsretrieval.index._packed._basis import Basis
+from rsretrieval.index._packed._codec import MAX_BITS, Codec
+from rsretrieval.index._packed._encoding import encode_centres
+from rsretrieval.index._packed._probes import Probes, assured
+from rsretrieval.index._packed._shape import Bits, Shape, spans_of
+from rsretrieval.index._packed._types import Words
+from rsretrieval.index._rows import spans
+from rsretrieval.index._space import Floats
+from rsretrieval.index._threads import ordered_map
+
+_TRIAL_VALUES = 20_000_000
+_CODES_SHARE = 0.72  # of the misses that the recall allows; the rest is left to the search
+_FREE_BYTES = 1 << 17  # a file this small gains nothing from shorter codes
+_FREE_ORIGINALS = 128  # bytes a row
+_LEFT_BY_COARSE = 0.12
+# The variance that a code of so many bits leaves; a trellis coder comes within 1.2 to 2 of 4^-bits.
+_LEFT = np.array([1, 1.22, 1.38, 1.54, 1.67, 1.79, 1.88, 1.97]) / 4.0 ** np.arange(MAX_BITS + 1)
+
+
+def smallest(shape: Shape) -> Shape:
+    """Whichever is smaller: no fine code to speak of, or the originals of very short rows."""
+    bare = replace(shape, bits=(0,) * len(spans_of(shape.dimension)))
+    return min(replace(shape, bits=None), bare, key=lambda option: option.cost)
+
+
+class Trial:
+    """The probes and their rivals, rotated, to try codes on."""
+
+    def __init__(
+        self,
+        probes: Probes,
+        leaf_of: Words,
+        means: Floats,
+        basis: Basis,
+        shape: Shape,
+        threads: int,
+    ) -> None:
+        self._probes, self._unit, self._shape, self._threads = probes, basis.unit, shape, threads
+        values = probes.rivals.shape[1] * means.shape[1]
+        rivals = probes.rivals[: max(1, _TRIAL_VALUES // values)]
+        self._chunks = list(spans(len(rivals), values))
+        self._queries = basis.rotation.rotate(probes.queries[: len(rivals)])[:, None]
+        self._rivals = np.empty((*rivals.shape, means.shape[1]), np.float32)
+        used, leaves = np.unique(leaf_of[rivals].ravel(), return_inverse=True)
+        self._means, self._leaves = means[used], leaves.astype(np.uint32).reshape(rivals.shape)
+        self._spans = spans_of(shape.dimension)
+
+        def rotate(span: slice) -> NDArray[np.float64]:
+            part = self._rivals[span]
+            part.flat = basis.rotation.rotate(probes.source[rivals[span].ravel()]).ravel()
+            gaps = part - self._means[self._leaves[span]], part - self._queries[span]
+            return np.array([self._shares(gap) for gap in gaps])
+
+        # By span: the variance that codes must describe, and that of the gaps between neighbours.
+        self._residual, self._gap = np.sum(list(ordered_map(rotate, self._chunks, threads)), axis=0)
+        self.weights = self._coarse_weights()
+
+    def _shares(self, vectors: Floats) -> NDArray[np.float64]:
+        """Each row has its own scale, so only the shape of its spectrum counts."""
+        starts, sizes = self._spans[:, 0].astype(int), self._spans[:, 1]
+        energy = np.add.reduceat(np.square(vectors), starts, axis=2).astype(float)
+        shares = energy / energy.sum(axis=2, keepdims=True).clip(1e-300)
+        return np.asarray((shares.sum(axis=(0, 1)) + 1e-9) / sizes)
+
+    def _coarse_weights(self) -> Floats:
+        steps = np.sqrt(self._residual / self._residual.max()).clip(0.02)
+        steps[self._spans[:, 0] >= self._shape.dimension] = 0
+        return np.repeat(steps, self._spans[:, 1])[: self._shape.head].astype(np.float32)
+
+    def choose(self, options: BuildOptions) -> Bits | None:
+        """None if the originals should be stored instead."""
+        ladder = [replace(self._shape, bits=bits) for bits in self._ladder()]
+        originals = replace(self._shape, bits=None)
+        costs = [shape.cost for shape in ladder]
+        if options.budget is not None:
+            fitting = bisect_left(costs, options.budget + 1)
+            return None if originals.cost <= options.budget else ladder[fitting - 1].bits
+        wanted = 1 - _CODES_SHARE * (1 - options.recall)
+        least = max(0, bisect_left(costs, _FREE_BYTES) - 1)
+        step = bisect_left(ladder, True, least, key=lambda shape: self.recall(shape.bits) >= wanted)
+        chosen = ladder[min(step, len(ladder) - 1)]
+        if 4 * self._shape.dimension <= _FREE_ORIGINALS and (step == len(ladder) or least):
+            return None
+        return None if originals.cost <= chosen.cost else chosen.bits
+
+    def _ladder(self) -> list[Bits]:
+        """Codes from the shortest up. Each bit goes where it takes most error from a distance.
+
+        That error is the code's own times the gap between query and row, so both variances count.
+        """
+        starts = self._spans[:, 0]
+        harm = self._residual * self._gap * np.where(starts < self._shape.head, _LEFT_BY_COARSE, 1)
+        real = np.flatnonzero(starts < self._shape.dimension)
+        gains = harm[real, None] * -np.diff(_LEFT)
+        bits = [0] * len(starts)
+        ladder = [tuple(bits)]
+        for at in np.argsort(-gains.ravel(), kind="stable"):
+            bits[real[at // MAX_BITS]] += 1
+            ladder.append(tuple(bits))
+        return ladder
+
+    def recall(self, bits: Bits | None) -> float:
+        """What a search would reach if it ranked every row by that code."""
+        codec = Codec(spans_of(self._shape.dimension, bits), self.weights)
+        centres = encode_centres(self._means, codec, self._shape.head, self._unit)
+
+        def recalls(span: slice) -> NDArray[np.float64]:
+            rivals = self._rivals[span]
+            flat = (-1, rivals.shape[2])
+            own = centres.decode(self._leaves[span].ravel(), codec, self._unit)
+            records = codec.encode(rivals.reshape(flat) - own)
+            queries = (self._queries[span] - own.reshape(rivals.shape)).reshape(flat)
+            order = (
+                codec.estimate(queries, *records).reshape(len(rivals), -1).argsort(kind="stable")
+            )
+            return self._probes.recalls(
+                np.take_along_axis(self._probes.rivals[span], order, 1), span
+            )
+
+        return assured(np.concatenate(list(ordered_map(recalls, self._chunks, self._threads))))

@@ -1,0 +1,117 @@
+"""Folds removals and additions in. A row that is stored keeps its records, byte for byte."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval.index._format import Json
+from rsretrieval.index._layout import RowNumbers
+from rsretrieval.index._options import BuildOptions
+from rsretrieval.index._packed._build import LEAF_SIZE, build
+from rsretrieval.index._packed._encoding import (
+    Centres,
+    encode_centres,
+    encode_rows,
+    leaf_means,
+    route_points,
+)
+from rsretrieval.index._packed._leaves import arrange, make_leaves, nearest_leaves
+from rsretrieval.index._packed._sections import Records, Stored, write_sections
+from rsretrieval.index._packed._types import Words
+from rsretrieval.index._rows import Rows, spans
+from rsretrieval.index._space import Floats
+from rsretrieval.index._writer import SectionWriter
+
+# The model is fitted anew once it has taken in this many times the rows that it was fitted to.
+# Only then are rows coded again from their codes, so that happens once for each fourfold growth.
+_OUTGROWN = 3
+_EFFORT_GROWTH = 0.7  # the power of the row count by which the effort for one recall rises
+
+
+def compact(
+    old: Stored,
+    meta: Json,
+    vectors: Callable[[RowNumbers], Floats],
+    keep: NDArray[np.bool_],
+    added: Rows,
+    out: SectionWriter,
+    options: BuildOptions,
+) -> Json:
+    model, threads = old.model, options.threads
+    folded = meta["folded"] + len(added)
+    if model.shape.bits is None or folded >= _OUTGROWN * meta["fitted"]:
+        return build(_joined(vectors, np.flatnonzero(keep), added, out), out, options)
+
+    random = np.random.default_rng(options.seed)
+    centres, added_leaves = _place(old, added, out, options, random)
+    new = encode_rows(added, added_leaves, centres, model.basis, model.codec, out, threads)
+    old_leaves, *old_slots = (part[keep] for part in old.locate())
+    summaries = centres.heads[:, : model.shape.head // 2]
+    leaves, former = arrange(summaries, np.concatenate([old_leaves, added_leaves]), random)
+    coarse, fine = (
+        Records([table, records], np.append(slots, len(table) + np.arange(len(added))))
+        for table, records, slots in zip(
+            (old.arrays["coarse"], old.arrays["fine"]), new, old_slots, strict=True
+        )
+    )
+    shape = replace(model.shape, rows=len(leaves.leaf_of), leaves=len(former))
+    centres = Centres(centres.heads[former], centres.tails[former])
+    write_sections(out, model._replace(shape=shape), leaves, centres, coarse, fine)
+    return meta | shape.to_json() | {"folded": folded} | _rescaled(meta, shape.rows)
+
+
+def _joined(
+    vectors: Callable[[RowNumbers], Floats], kept: RowNumbers, added: Rows, out: SectionWriter
+) -> Rows:
+    dimension = added.shape[1]
+    joined = out.scratch(np.float32, (len(kept) + len(added), dimension))
+    for span in spans(len(kept), -(-dimension // 8)):
+        joined[span] = vectors(kept[span])
+    for span in spans(*added.shape):
+        joined[len(kept) :][span] = added[span]
+    return Rows.of_stored(joined)
+
+
+def _place(
+    old: Stored, added: Rows, out: SectionWriter, options: BuildOptions, random: np.random.Generator
+) -> tuple[Centres, Words]:
+    """The centres, with any new ones after the old, and the leaf of each added row.
+
+    Rows that crowd into a leaf are a new kind of scene, and get leaves of their own.
+    """
+    (shape, basis, _), threads = old.model, options.threads
+    centres = old.centres()
+    points = route_points(added, basis, shape.head, out, threads)
+    leaf_of = nearest_leaves(points, old.arrays["summaries"], old.arrays["nodes"], threads)
+    size = options.leaf_size or LEAF_SIZE
+    arrivals = np.bincount(leaf_of, minlength=shape.leaves)
+    crowded = (arrivals > size // 2) | (arrivals + np.diff(old.arrays["starts"]) > 3 * size)
+    if len(crowd := np.flatnonzero(crowded[leaf_of])) < size // 2 + 1:
+        return centres, leaf_of
+    fresh = make_leaves(points[crowd], -(-len(crowd) // (size * 3 // 4 + 1)), random, threads)
+    members = _joined(added.__getitem__, crowd, Rows.of_stored(added[:0]), out)
+    extra = encode_centres(
+        leaf_means(members, fresh, basis), old.model.codec, shape.head, basis.unit
+    )
+    centres = Centres(*(np.concatenate(pair) for pair in zip(centres, extra, strict=True)))
+    every = np.arange(len(centres.heads), dtype=np.uint32)
+    tree, former = arrange(centres.heads[:, : shape.head // 2], every, random)
+    chosen = former[nearest_leaves(points, tree.summaries, tree.nodes, threads)]
+    return centres, chosen.astype(np.uint32)
+
+
+def _rescaled(meta: Json, rows: int) -> Json:
+    """The curve cannot be measured again without the originals, so it follows the row count."""
+    growth = rows / meta["rows"]
+
+    def scaled(effort: int) -> int:
+        if effort >= meta["rows"]:
+            return rows
+        return min(rows, math.ceil(effort * max(1, growth) ** _EFFORT_GROWTH))
+
+    curve = {scaled(effort): recall for effort, recall in meta["curve"]}
+    share = min(1, meta["share"] * meta["effort"] / min(meta["effort"], scaled(meta["effort"])))
+    return {"share": share, "effort": scaled(meta["effort"]), "curve": sorted(curve.items())}

@@ -1,0 +1,26 @@
+from rsretrieval.index._layout import RowNumbers
+from rsretrieval.index._packed._types import HalfBits, Words
+from rsretrieval.index._space import Floats
+
+def split(points: HalfBits, order: Words, bounds: RowNumbers, anchors: Words) -> Floats: ...
+def add_rows(sums: Floats, leaf_of: Words, rows: Floats) -> None: ...
+
+class Router:
+    def __init__(self, summaries: HalfBits, nodes: Words) -> None: ...
+    def nearest(self, points: HalfBits, scored: int) -> Words: ...
+    def move(
+        self,
+        points: HalfBits,
+        order: RowNumbers,
+        starts: Words,
+        first: int,
+        last: int,
+        neighbours: int,
+        scored: int,
+        leaf_of: Words,
+    ) -> None: ...
+
+class Smallest:
+    def __init__(self, queries: int, k: int) -> None: ...
+    def offer(self, products: Floats, norms: Floats, first: int) -> None: ...
+    def rows(self) -> RowNumbers: ...

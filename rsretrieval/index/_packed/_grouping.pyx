@@ -1,0 +1,136 @@
+"""The build's inner loops: splitting nodes, moving rows between leaves, and keeping the nearest.
+
+Points and summaries are float16, passed as their bits. Callers check the shapes.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from rsretrieval.index._packed._native cimport *
+
+
+def split(const uint16_t[:, ::1] points, uint32_t[::1] order, const int64_t[:, ::1] bounds,
+          const uint32_t[:, ::1] anchors):
+    """Split each node, given by (start, middle, stop) in `order`. Returns the planes' offsets."""
+    offsets = np.empty(bounds.shape[0], np.float32)
+    cdef float[::1] out = offsets
+    cdef uint64_t[::1] keys = np.empty(np.ptp(bounds, axis=1).max(), np.uint64)
+    cdef const pk_kernels *kernels = pk_kernels_for(rsr_kernel())
+    cdef Py_ssize_t node, start
+    with nogil:
+        for node in range(bounds.shape[0]):
+            start = bounds[node, 0]
+            out[node] = pk_split(kernels, &points[0, 0], points.shape[1], &anchors[node, 0],
+                                 &order[start], bounds[node, 2] - start, bounds[node, 1] - start,
+                                 &keys[0])
+    return offsets
+
+
+cdef class Router:
+    """Finds leaves for points, through a tree that was just built."""
+
+    cdef pk_tree tree
+    cdef object arrays
+
+    def __init__(self, const uint16_t[:, ::1] summaries, const uint32_t[:, ::1] nodes):
+        self.arrays = summaries, nodes
+        self.tree.kernels = pk_kernels_for(rsr_kernel())
+        self.tree.summaries = &summaries[0, 0]
+        self.tree.nodes = <const pk_node *>&nodes[0, 0] if nodes.shape[0] else NULL
+        self.tree.leaves = summaries.shape[0]
+        self.tree.width = summaries.shape[1]
+        self.tree.buckets = nodes.shape[0] + 1
+
+    cdef uint64_t[::1] room(self):
+        return np.empty(pk_walk_bytes(&self.tree) // 8 + 1, np.uint64)
+
+    def nearest(self, const uint16_t[:, ::1] points, size_t scored):
+        """For each point, the nearest of the first `scored` leaves that its walk meets."""
+        leaves = np.empty(points.shape[0], np.uint32)
+        cdef uint32_t[::1] out = leaves
+        cdef uint64_t[::1] keys = self.room()
+        cdef Py_ssize_t row
+        with nogil:
+            for row in range(points.shape[0]):
+                pk_leaves_near(&self.tree, &points[row, 0], scored, 0, &keys[0])
+                out[row] = pk_number(keys[0])
+        return leaves
+
+    def move(self, const uint16_t[:, ::1] points, const int64_t[::1] order,
+             const uint32_t[::1] starts, size_t first, size_t last, size_t neighbours,
+             size_t scored, uint32_t[::1] leaf_of):
+        """Give each row of the leaves `first` to `last` the nearest of its leaf's neighbours."""
+        cdef size_t leaf, at, best, width = self.tree.width
+        neighbours = min(neighbours, self.tree.leaves)
+        cdef uint16_t[:, ::1] near = np.empty((neighbours + 1, width), np.uint16)
+        cdef uint64_t[::1] keys = self.room(), scores = np.empty(neighbours + 1, np.uint64)
+        cdef const pk_half *summaries = self.tree.summaries
+        with nogil:
+            for leaf in range(first, last):
+                pk_leaves_near(&self.tree, summaries + leaf * width, max(scored, neighbours),
+                               neighbours, &keys[0])
+                # The row's own leaf comes first and so wins ties, or copies would all pile up.
+                memcpy(&near[0, 0], summaries + leaf * width, 2 * width)
+                for at in range(neighbours):
+                    memcpy(&near[at + 1, 0], summaries + pk_number(keys[at]) * width, 2 * width)
+                for at in range(starts[leaf], starts[leaf + 1]):
+                    best = pk_nearest_of(&self.tree, &near[0, 0], neighbours + 1,
+                                         &points[order[at], 0], &scores[0])
+                    leaf_of[order[at]] = pk_number(keys[best - 1]) if best else leaf
+
+
+def add_rows(float[:, ::1] sums, const uint32_t[::1] leaf_of, const float[:, ::1] rows):
+    """sums[leaf_of[i]] += rows[i]"""
+    cdef Py_ssize_t row, column
+    cdef float *target
+    cdef const float *source
+    with nogil:
+        for row in range(rows.shape[0]):
+            target, source = &sums[leaf_of[row], 0], &rows[row, 0]
+            for column in range(rows.shape[1]):
+                target[column] += source[column]
+
+
+cdef class Smallest:
+    """For each query, the rows with the `k` smallest scores of those that were offered."""
+
+    cdef uint64_t[:, ::1] keys  # twice k, so that they are rarely trimmed
+    cdef int64_t[::1] counts
+    cdef float[::1] bounds
+    cdef Py_ssize_t k
+
+    def __init__(self, Py_ssize_t queries, Py_ssize_t k):
+        self.keys = np.empty((queries, 2 * k), np.uint64)
+        self.counts = np.zeros(queries, np.int64)
+        self.bounds = np.full(queries, INFINITY, np.float32)
+        self.k = k
+
+    def offer(self, const float[:, ::1] products, const float[::1] norms, uint32_t first):
+        """Row `first + j` scores norms[j] - 2 * products[query, j]."""
+        cdef Py_ssize_t query, row
+        cdef float score, bound
+        with nogil:
+            for query in range(products.shape[0]):
+                bound = self.bounds[query]
+                for row in range(products.shape[1]):
+                    score = norms[row] - 2 * products[query, row]
+                    if score < bound:
+                        self.keys[query, self.counts[query]] = pk_key_of(score, first + row)
+                        self.counts[query] += 1
+                        if self.counts[query] == 2 * self.k:
+                            bound = self.trim(query)
+
+    cdef float trim(self, Py_ssize_t query) noexcept nogil:
+        pk_select(&self.keys[query, 0], self.counts[query], self.k - 1)
+        self.counts[query] = self.k
+        self.bounds[query] = pk_score(self.keys[query, self.k - 1])
+        return self.bounds[query]
+
+    def rows(self):
+        """In no order. At least k rows must have been offered."""
+        for query in range(self.keys.shape[0]):
+            self.trim(query)
+        return np.asarray(self.keys)[:, : self.k].astype(np.uint32).astype(np.int64)

@@ -1,0 +1,89 @@
+"""Searches a stored packed index."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval.index._file import IndexFile
+from rsretrieval.index._format import Json
+from rsretrieval.index._layout import Found, Mask, RowNumbers
+from rsretrieval.index._options import BuildOptions, whole_number
+from rsretrieval.index._packed._calibrate import shortlist_for
+from rsretrieval.index._packed._compact import compact
+from rsretrieval.index._packed._scanner import Damaged
+from rsretrieval.index._packed._sections import Stored
+from rsretrieval.index._packed._shape import PREFIX, Shape
+from rsretrieval.index._rows import Rows, spans
+from rsretrieval.index._space import Floats
+from rsretrieval.index._writer import SectionWriter
+
+# A mask can leave only rows that are far from the query, among which the tree and the coarse codes
+# are less sure. The effort grows with the share that it refuses, up to this factor.
+_MASKED_EFFORT = 3
+
+
+class Reader:
+    def __init__(self, file: IndexFile, meta: Json) -> None:
+        shape, unit, self._share = Shape.parse(meta), float(meta["unit"]), float(meta["share"])
+        if not (0 < self._share <= 1 and abs(math.log2(unit)) <= 100):
+            raise ValueError("a scale is out of range")
+        for name in ("fitted", "folded"):
+            whole_number(name, meta[name], 0)
+        self._file, self._meta = file, meta
+        self._stored = Stored.map(shape, unit, file.array)
+        self._scanner = self._stored.scanner()
+        self.shape = shape.rows, shape.dimension
+        self.exact_vectors: Floats | None = self._stored.arrays.get("originals")
+
+    def search(
+        self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
+    ) -> Found:
+        if mask is not None:
+            refused = 1 - eligible / self.shape[0]
+            effort = round(effort * min(_MASKED_EFFORT, 1 + 2 * _MASKED_EFFORT * refused))
+        shortlist = shortlist_for(effort, k, self._share)
+        if effort >= self.shape[0] and self.exact_vectors is not None:
+            shortlist = max(shortlist, eligible // 4)
+        try:
+            return self._scanner.search(queries, k, effort, shortlist, mask, eligible)
+        except Damaged as error:
+            raise self._file.damaged(str(error)) from None
+
+    def vectors(self, rows: RowNumbers) -> Floats:
+        if self.exact_vectors is not None:
+            return self.exact_vectors[rows]
+        vectors = np.empty((len(rows), self.shape[1]), np.float32)
+        positions = self._positions(rows)
+        try:
+            for span in spans(*vectors.shape):
+                vectors[span] = self._scanner.restore(positions[span])
+        except Damaged as error:
+            raise self._file.damaged(str(error)) from None
+        return vectors
+
+    def _positions(self, rows: RowNumbers) -> RowNumbers:
+        """A pass over the row numbers, which spares the file a second table."""
+        numbers = self._stored.arrays["numbers"]
+        self._file.prefetch(PREFIX + "numbers")
+        wanted = np.zeros(len(numbers) + 1, bool)
+        wanted[rows] = True
+        found = np.concatenate(
+            [
+                span.start + np.flatnonzero(wanted.take(numbers[span], mode="clip"))
+                for span in spans(len(numbers), 16)
+            ]
+        )
+        found = found[np.argsort(numbers[found])]
+        if not np.array_equal(numbers[found], np.unique(rows)):
+            raise self._file.damaged("its leaves do not hold each row once")
+        return found[np.searchsorted(numbers[found], rows)]
+
+    def compact(
+        self, keep: NDArray[np.bool_], added: Rows, out: SectionWriter, options: BuildOptions
+    ) -> Json:
+        starts, count = self._stored.arrays["starts"].astype(np.int64), self.shape[0]
+        self._positions(np.arange(count))
+        if starts[0] or starts[-1] != count or (np.diff(starts) <= 0).any():
+            raise self._file.damaged("its leaves do not fit its rows")
+        return compact(self._stored, self._meta, self.vectors, keep, added, out, options)

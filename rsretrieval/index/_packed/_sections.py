@@ -1,0 +1,145 @@
+"""Lays the model, the leaves and the records out in the file, and finds them there again."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval.index._layout import RowNumbers
+from rsretrieval.index._packed._basis import Basis
+from rsretrieval.index._packed._codec import CENTRE_SLOTS, OVERREAD, Codec
+from rsretrieval.index._packed._encoding import Centres
+from rsretrieval.index._packed._leaves import Leaves
+from rsretrieval.index._packed._scanner import Scanner
+from rsretrieval.index._packed._shape import PREFIX, Shape, spans_of
+from rsretrieval.index._packed._types import Bytes, Words
+from rsretrieval.index._rows import Rows, spans
+from rsretrieval.index._space import Floats
+from rsretrieval.index._writer import SectionWriter
+
+
+class Model(NamedTuple):
+    """What turns a row into records."""
+
+    shape: Shape
+    basis: Basis
+    weights: Floats
+
+    @property
+    def codec(self) -> Codec:
+        return Codec(spans_of(self.shape.dimension, self.shape.bits), self.weights)
+
+
+class Records(NamedTuple):
+    """Row i's record is number `where[i]` of the tables, taken one after another."""
+
+    tables: Sequence[Bytes]
+    where: RowNumbers
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The mapped sections."""
+
+    model: Model
+    arrays: dict[str, NDArray[Any]]
+
+    @classmethod
+    def map(
+        cls, shape: Shape, unit: float, array: Callable[[str, Any, tuple[int, ...]], NDArray[Any]]
+    ) -> Self:
+        arrays = {name: array(PREFIX + name, *kind) for name, kind in shape.sections().items()}
+        basis = Basis(arrays["mean"], arrays["normals"], arrays["pivots"], unit)
+        return cls(Model(shape, basis, arrays["weights"]), arrays)
+
+    def scanner(self) -> Scanner:
+        basis, arrays = self.model.basis, self.arrays
+        tables = [arrays[name] for name in ("summaries", "nodes", "starts", "numbers", "coarse")]
+        ranking = arrays.get("fine"), arrays.get("originals")
+        return Scanner(basis.rotation, self.model.codec, basis.unit, *tables, *ranking)  # type: ignore[call-arg]
+
+    def centres(self) -> Centres:
+        summaries, starts = self.arrays["summaries"], self.arrays["starts"]
+        inline = self.arrays["coarse"][_centre_slots(starts, CENTRE_SLOTS)].reshape(
+            len(summaries), -1
+        )
+        second = np.ascontiguousarray(inline[:, : summaries[0].nbytes]).view(np.uint16)
+        return Centres(
+            np.hstack([summaries, second]), self.arrays["fine"][_centre_slots(starts, 1)]
+        )
+
+    def locate(self) -> tuple[Words, RowNumbers, RowNumbers]:
+        """For each row: its leaf, and the slots of its coarse and fine records."""
+        starts = self.arrays["starts"]
+        positions = np.argsort(self.arrays["numbers"])
+        leaves = (np.searchsorted(starts, positions, "right") - 1).astype(np.uint32)
+        return leaves, _row_slots(starts, CENTRE_SLOTS)[positions], _row_slots(starts, 1)[positions]
+
+
+def write_sections(
+    out: SectionWriter,
+    model: Model,
+    leaves: Leaves,
+    centres: Centres,
+    coarse: Records,
+    ranking: Records | Rows,
+) -> Stored:
+    """`ranking` holds the fine records, or the originals."""
+    order, starts = leaves.rows_in_order()
+    basis, codec = model.basis, model.codec
+    inline = np.zeros((len(leaves.summaries), CENTRE_SLOTS * codec.coarse_size), np.uint8)
+    inline[:, : model.shape.head] = centres.heads[:, model.shape.head // 2 :].copy().view(np.uint8)
+    blank = np.zeros((OVERREAD, codec.coarse_size), np.uint8)
+
+    def in_leaf_order(records: Records, own: Bytes, slots: int) -> Iterator[Bytes]:
+        own = own.reshape(len(own) * slots, -1)
+        where = np.empty(len(order) + len(own), np.int64)
+        where[_centre_slots(starts, slots)] = np.arange(len(own))
+        where[_row_slots(starts, slots)] = len(own) + records.where[order]
+        return _gathered([own, *records.tables], where)
+
+    def coarse_chunks() -> Iterator[Bytes]:
+        yield from in_leaf_order(coarse, inline, CENTRE_SLOTS)
+        yield blank
+
+    chunks: dict[str, Iterable[NDArray[Any]]] = {
+        "mean": [basis.mean],
+        "weights": [model.weights],
+        "pivots": [basis.pivots],
+        "nodes": [leaves.nodes],
+        "starts": [starts],
+        "normals": [basis.normals],
+        "summaries": [leaves.summaries],
+        "numbers": [order.astype(np.uint32)],
+        "coarse": coarse_chunks(),
+    }
+    if isinstance(ranking, Rows):
+        chunks["originals"] = ranking.chunks()
+    else:
+        chunks["fine"] = in_leaf_order(ranking, centres.tails, 1)
+    for name, size in model.shape.sizes().items():
+        out.stream(PREFIX + name, chunks[name], size)
+    return Stored.map(model.shape, basis.unit, out.mapped)
+
+
+def _centre_slots(starts: Words, slots: int) -> RowNumbers:
+    first = starts[:-1] + slots * np.arange(len(starts) - 1)
+    return np.add.outer(first, np.arange(slots)).ravel()
+
+
+def _row_slots(starts: Words, slots: int) -> RowNumbers:
+    ahead = np.repeat(slots * np.arange(1, len(starts)), np.diff(starts))
+    return ahead + np.arange(len(ahead))
+
+
+def _gathered(tables: Sequence[Bytes], where: RowNumbers) -> Iterator[Bytes]:
+    size = tables[0].shape[1]
+    for span in spans(len(where), size):
+        wanted, chunk = where[span].copy(), np.empty((span.stop - span.start, size), np.uint8)
+        for table in tables:
+            inside = (wanted >= 0) & (wanted < len(table))
+            chunk[inside] = table[wanted[inside]]
+            wanted -= len(table)
+        yield chunk

@@ -1,0 +1,94 @@
+"""The few numbers that fix the size of every section."""
+
+from dataclasses import asdict, dataclass
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from rsretrieval.index._format import Json, section_cost
+from rsretrieval.index._options import whole_number
+from rsretrieval.index._packed._codec import BLOCK, CENTRE_SLOTS, GROUP, MAX_BITS, OVERREAD, Codec
+from rsretrieval.index._packed._types import Words
+
+PREFIX = "packed/"
+HEADS = (128, 256, 512)
+BUCKET = 32  # leaves below each last node of the tree
+
+Bits = tuple[int, ...]
+
+
+@cache
+def span_sizes(dimension: int) -> tuple[int, ...]:
+    """Powers of two that cover the dimension. The first are short, as variance falls fast there."""
+    whole, rest = divmod(max(0, -(-dimension // BLOCK) * BLOCK - GROUP), GROUP)
+    return (32, 32, 64, *[GROUP] * whole, *(size for size in (64, 32) if rest & size))
+
+
+def spans_of(dimension: int, bits: Bits | None = None) -> Words:
+    """A row for each span: its start, size and bits a dimension."""
+    sizes = np.array(span_sizes(dimension))
+    return np.column_stack([sizes.cumsum() - sizes, sizes, bits or 0 * sizes]).astype(np.uint32)
+
+
+def normal_bytes(dimension: int, reflections: int) -> int:
+    """Each normal leaves out the blocks of zeros that it starts with."""
+    starts = np.arange(reflections) // BLOCK * BLOCK
+    return reflections * sum(span_sizes(dimension)) - int(starts.sum())
+
+
+@dataclass(frozen=True)
+class Shape:
+    rows: int
+    dimension: int
+    leaves: int
+    reflections: int = 0
+    head: int = HEADS[0]
+    bits: Bits | None = None  # of the fine code in each span; None if originals take its place
+
+    @classmethod
+    def parse(cls, meta: Json) -> Self:
+        """Raises KeyError, TypeError or ValueError if it is malformed."""
+        rows, dimension = (whole_number(name, meta[name], 1) for name in ("rows", "dimension"))
+        sizes, bits = span_sizes(whole_number("dimension", dimension, 1, 1 << 16)), meta["bits"]
+        if bits is not None:
+            bits = tuple(whole_number("bits", count, 0, MAX_BITS) for count in bits)
+        head = whole_number("head", meta["head"], 1, sum(sizes))
+        if head not in HEADS or (bits is not None and len(bits) != len(sizes)):
+            raise ValueError("the code does not fit the dimension")
+        leaves = whole_number("leaves", meta["leaves"], 1, rows)
+        reflections = whole_number("reflections", meta["reflections"], 0, dimension - 1)
+        return cls(rows, dimension, leaves, reflections, head, bits)
+
+    def to_json(self) -> Json:
+        return asdict(self)
+
+    def sections(self) -> dict[str, tuple[type[Any], tuple[int, ...]]]:
+        """The type and shape of each, in the order of the file."""
+        sizes = Codec(spans_of(self.dimension, self.bits), np.ones(self.head, np.float32))
+        slots = self.rows + CENTRE_SLOTS * self.leaves + OVERREAD
+        ranking = {"originals": (np.float32, (self.rows, self.dimension))}
+        coded = {"fine": (np.uint8, (self.rows + self.leaves, sizes.fine_size))}
+        return {
+            "mean": (np.float32, (self.dimension,)),
+            "weights": (np.float32, (self.head,)),
+            "pivots": (np.float32, (self.reflections, 2)),
+            "nodes": (np.uint32, (-(-self.leaves // BUCKET) - 1, 3)),
+            "starts": (np.uint32, (self.leaves + 1,)),
+            "normals": (np.int8, (normal_bytes(self.dimension, self.reflections),)),
+            "summaries": (np.uint16, (self.leaves, self.head // 2)),
+            "numbers": (np.uint32, (self.rows,)),
+            "coarse": (np.uint8, (slots, sizes.coarse_size)),
+            **(ranking if self.bits is None else coded),
+        }
+
+    def sizes(self) -> dict[str, int]:
+        return {
+            name: np.dtype(dtype).itemsize * int(np.prod(shape))
+            for name, (dtype, shape) in self.sections().items()
+        }
+
+    @property
+    def cost(self) -> int:
+        """The most bytes that the sections add to a file."""
+        return sum(section_cost(PREFIX + name, size) for name, size in self.sizes().items())

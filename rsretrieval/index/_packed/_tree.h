@@ -1,0 +1,133 @@
+/* The anchor tree over the leaves' summaries: splitting it, and finding the leaves near a point. */
+#ifndef PK_TREE_H
+#define PK_TREE_H
+
+#include "_kernels.h"
+
+enum { PK_OK, PK_NO_MEMORY, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE };
+
+/* As in the paper: the anchors' bisector, moved by `offset` to the median. */
+typedef struct {
+    uint32_t anchors[2];
+    float offset;
+} pk_node;
+
+/* The tree is balanced, so it needs no pointers. It ends in buckets of leaves that lie together.
+   The node over buckets [low, high) is number (low + high) / 2 - 1, and splits them there. */
+typedef struct {
+    const pk_kernels *kernels;
+    const pk_half *summaries;
+    const pk_node *nodes;
+    size_t leaves, width, buckets;
+} pk_tree;
+
+/* Reorders `order` so that its first `rank` points are the ones below the plane. Returns the offset. */
+static inline float pk_split(const pk_kernels *kernels, const pk_half *points, size_t width,
+                             const uint32_t *anchors, uint32_t *order, size_t count, size_t rank,
+                             pk_key *keys) {
+    const pk_half *first = points + anchors[0] * width, *second = points + anchors[1] * width;
+    float point[PK_MAX_HEAD / 2];
+    for (size_t i = 0; i < count; i++) {
+        if (i + 8 < count) __builtin_prefetch(points + order[i + 8] * width);
+        kernels->widen(points + order[i] * width, width, point);
+        keys[i] = pk_key_of(kernels->margin(first, second, point, width), order[i]);
+    }
+    pk_select(keys, count, rank);
+    for (size_t i = 0; i < count; i++) order[i] = pk_number(keys[i]);
+    return pk_score(keys[rank]);
+}
+
+typedef struct {
+    float cost; /* the squared margins of the planes crossed to get here, summed */
+    uint32_t low, high;
+} pk_branch;
+
+/* A best-first walk. `keys` has room for every leaf, and `branches`, a heap, for every bucket. */
+typedef struct {
+    const pk_tree *tree;
+    const float *point;
+    pk_key *keys;
+    pk_branch *branches;
+    size_t scored, waiting;
+} pk_walk;
+
+static inline size_t pk_walk_bytes(const pk_tree *tree) {
+    return tree->leaves * sizeof(pk_key) + tree->buckets * sizeof(pk_branch);
+}
+
+static inline pk_walk pk_begin_walk(const pk_tree *tree, const float *point, void *room) {
+    pk_walk walk = {tree, point, room, (pk_branch *)((pk_key *)room + tree->leaves), 0, 1};
+    walk.branches[0] = (pk_branch){0, 0, (uint32_t)tree->buckets};
+    return walk;
+}
+
+static inline void pk_push(pk_walk *walk, pk_branch branch) {
+    size_t at = walk->waiting++;
+    for (; at && branch.cost < walk->branches[(at - 1) / 2].cost; at = (at - 1) / 2)
+        walk->branches[at] = walk->branches[(at - 1) / 2];
+    walk->branches[at] = branch;
+}
+
+static inline pk_branch pk_pop(pk_walk *walk) {
+    pk_branch *heap = walk->branches;
+    const pk_branch best = heap[0], moved = heap[--walk->waiting];
+    size_t at = 0;
+    for (size_t child; (child = 2 * at + 1) < walk->waiting; at = child) {
+        child += child + 1 < walk->waiting && heap[child + 1].cost < heap[child].cost;
+        if (!(heap[child].cost < moved.cost)) break;
+        heap[at] = heap[child];
+    }
+    heap[at] = moved;
+    return best;
+}
+
+/* Scores further buckets, until `wanted` leaves or all of them have keys. */
+static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
+    const pk_tree *tree = walk->tree;
+    while (walk->scored < wanted && walk->waiting) {
+        pk_branch here = pk_pop(walk);
+        while (here.high - here.low > 1) {
+            const uint32_t middle = (here.low + here.high) / 2;
+            const pk_node node = tree->nodes[middle - 1];
+            if (node.anchors[0] >= tree->leaves || node.anchors[1] >= tree->leaves)
+                return PK_BAD_NODE;
+            const float margin =
+                tree->kernels->margin(tree->summaries + node.anchors[0] * tree->width,
+                                      tree->summaries + node.anchors[1] * tree->width, walk->point,
+                                      tree->width) - node.offset;
+            pk_branch beyond = {here.cost + margin * margin, here.low, here.high};
+            if (margin < 0) here.high = beyond.low = middle;
+            else here.low = beyond.high = middle;
+            pk_push(walk, beyond);
+        }
+        const size_t first = here.low * tree->leaves / tree->buckets;
+        const size_t last = here.high * tree->leaves / tree->buckets;
+        tree->kernels->score(tree->summaries, tree->width, first, last, walk->point,
+                             walk->keys + walk->scored);
+        walk->scored += last - first;
+    }
+    return PK_OK;
+}
+
+/* The position in `summaries` of the one nearest to a point. Ties go to the first. */
+static inline uint32_t pk_nearest_of(const pk_tree *tree, const pk_half *summaries, size_t count,
+                                     const pk_half *halves, pk_key *keys) {
+    float point[PK_MAX_HEAD / 2];
+    tree->kernels->widen(halves, tree->width, point);
+    tree->kernels->score(summaries, tree->width, 0, count, point, keys);
+    pk_key best = keys[0];
+    for (size_t i = 1; i < count; i++) best = keys[i] < best ? keys[i] : best;
+    return pk_number(best);
+}
+
+/* Leaves the `count` nearest of about `wanted` scored leaves at the start of the keys in `room`. */
+static inline void pk_leaves_near(const pk_tree *tree, const pk_half *halves, size_t wanted,
+                                  size_t count, void *room) {
+    float point[PK_MAX_HEAD / 2];
+    tree->kernels->widen(halves, tree->width, point);
+    pk_walk walk = pk_begin_walk(tree, point, room);
+    pk_walk_on(&walk, wanted);
+    pk_select(walk.keys, walk.scored, count);
+}
+
+#endif
