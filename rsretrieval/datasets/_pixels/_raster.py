@@ -1,6 +1,5 @@
 """TIFF, JPEG 2000, VRT and the pictures that Pillow cannot read well, through GDAL."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,14 +15,13 @@ from rasterio.errors import NotGeoreferencedWarning
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets._pixels._bands import RGB
+from rsretrieval.datasets._pixels._block_cache import reserve
 from rsretrieval.datasets._pixels._georeference import Georeference
 from rsretrieval.datasets._pixels._options import UNIT_CHOICES
 from rsretrieval.datasets._pixels._source import Block, Header, unreadable
 from rsretrieval.datasets._pixels._types import Mask, Rectangle
 
 UNITS_TAG = "RSRETRIEVAL_UNITS"
-# Room for a row of blocks across a Sentinel-2 scene. GDAL's own limit is 5% of all memory.
-_BLOCK_CACHE_BYTES = 192 * 2**20
 _FILE_SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # ask for sidecars by name: folders can be huge
     "GDAL_PAM_ENABLED": "YES",
@@ -38,8 +36,6 @@ _UPLOAD_BYTES_A_PIXEL = 32
 
 # A picture needs no place. Set once, since catch_warnings is not thread-safe.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-if "GDAL_CACHEMAX" not in os.environ:
-    rasterio.env.set_gdal_config("GDAL_CACHEMAX", _BLOCK_CACHE_BYTES)
 
 
 class RasterSource:
@@ -56,6 +52,7 @@ class RasterSource:
         if memory is None:
             place = Georeference.of(dataset)
             self.header = replace(self.header, georeference=place, files=tuple(dataset.files))
+        self._row_bytes = dataset.width * dataset.count * self.header.dtype.itemsize
         self._masks = _mask_bands(dataset)
         self._palette = _palette(dataset)
         if self._palette is not None:
@@ -88,6 +85,8 @@ class RasterSource:
             return cls(dataset, name, orientation, memory)
 
     def read(self, window: Rectangle, indexes: tuple[int, ...]) -> Block:
+        # Two rows of windows: threads are still at the end of one when others start the next.
+        reserve(self, (2 * window[3] + self.header.block_rows) * self._row_bytes)
         area = rasterio.windows.Window(*window)
         with _gdal(self.header.name, _UPLOAD_SETTINGS if self._memory else _FILE_SETTINGS):
             return Block(self._values(area, indexes), self._valid(area, indexes))

@@ -8,7 +8,7 @@ import rasterio.shutil
 from PIL import Image
 from rasterio.control import GroundControlPoint
 
-from rsretrieval._errors import InputError
+from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval.datasets._pixels import (
     ReadOptions,
     _cache,
@@ -138,9 +138,17 @@ def test_new_world_file_is_noticed(tmp_path):
     assert read_pixels(path, WINDOW, options).footprint is not None
 
 
-def test_gdal_block_cache_is_bounded(tmp_path):
-    read_pixels(write_raster(tmp_path / "a.tif", noise()), WINDOW)
-    assert rasterio.env.get_gdal_config("GDAL_CACHEMAX") == 192 * 2**20
+def test_gdal_block_cache_grows_with_need_up_to_a_bound(tmp_path):
+    sizes = []
+    for width in (100, 10**6):
+        shape = {"width": width, "height": 40, "count": 1, "dtype": "uint8", "sparse_ok": True}
+        rasterio.open(tmp_path / "a.tif", "w", driver="GTiff", tiled=True, **shape, **UTM).close()
+        read_pixels(tmp_path / "a.tif", WINDOW)
+        sizes.append(rasterio.env.get_gdal_config("GDAL_CACHEMAX") >> 20)
+    (tmp_path / "a.tif").unlink()
+    with pytest.raises(NotFoundError):  # which also lets go of the wide file
+        read_pixels(tmp_path / "a.tif", WINDOW)
+    assert sizes[0] < sizes[1] == 192
 
 
 @pytest.mark.parametrize(
