@@ -35,7 +35,8 @@ _SIGN_IN = """<!DOCTYPE html>
 <title>rsretrieval</title>
 <form action="./">
 <p>{message}</p>
-<label>Token <input name="token" type="password" required autofocus></label>
+<label>Token
+<input name="token" type="password" autocomplete="current-password" required autofocus></label>
 <button>Open</button>
 </form>
 </html>

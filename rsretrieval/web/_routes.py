@@ -4,7 +4,7 @@ import asyncio
 import secrets
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from rsretrieval._errors import UsageError
@@ -94,8 +94,7 @@ class Routes:
     ) -> Response:
         """A scene as a JPEG, or a placeholder as a PNG if its imagery is not at hand."""
         row = _answers.row_of(self._catalog, asked.id)
-        if request.headers.get("if-none-match") == self._edition:
-            return Response(status_code=304, headers={"ETag": self._edition})
+        self._check_edition(request)
         if (picture := self._catalog._snapshot.thumbnail(row, asked.size)) is None:
             return picture_response(placeholder(asked.size), {})
         return picture_response(picture, {"ETag": self._edition})
@@ -110,9 +109,16 @@ class Routes:
         """
         snapshot = self._catalog._snapshot
         view = View.of(_schemas.numbers(asked.view), asked.width, asked.height)
-        mask = snapshot.mask(asked.as_filter())
+        self._check_edition(request)
+        mask, headers = snapshot.mask(asked.as_filter()), {"ETag": self._edition}
         if asked.layer == "footprints":
-            return picture_response(draw_footprints(self._atlas, view, mask), {})
+            return picture_response(draw_footprints(self._atlas, view, mask), headers)
         picture, skip = draw_imagery(snapshot, self._atlas, view, mask, asked.skip)
-        link = f'<?{request.url.include_query_params(skip=skip).query}>; rel="next"'
-        return picture_response(picture, {} if skip is None else {"Link": link})
+        if skip is not None:
+            headers["Link"] = f'<?{request.url.include_query_params(skip=skip).query}>; rel="next"'
+        return picture_response(picture, headers)
+
+    def _check_edition(self, request: Request) -> None:
+        """A browser may keep a picture for as long as this server runs."""
+        if request.headers.get("if-none-match") == self._edition:
+            raise HTTPException(304, headers={"ETag": self._edition})

@@ -53,3 +53,15 @@ def write_collection(folder):
         lines.append(f'{name_of(number)},"{label}",{2000 + number}-06-15,{number}')
     (folder / "scenes.csv").write_text("\n".join(lines), encoding="utf-8")
     return folder / "scenes.csv"
+
+
+def found(response):
+    assert response.status_code == 200, response.text
+    return [hit["id"] for hit in response.json()["hits"]]
+
+
+def refusal(response, status):
+    """The line that a request is refused with."""
+    assert response.status_code == status, response.text
+    assert "default-src 'none'" in response.headers["content-security-policy"]
+    return response.json()["detail"]

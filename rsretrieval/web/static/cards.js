@@ -102,6 +102,4 @@ export function showQuery(subject) {
     return chip(`${mark} ${id.split("/").at(-1)}`, () => state.remove(mark, id), mark, thumbnail(id));
   });
   $("examples").replaceChildren(...examples);
-  $("bands-field").hidden = !state.current().has("upload");
-  $("bands").value = state.current().get("bands") ?? "";
 }

@@ -6,7 +6,7 @@ import { $, element, keepingFocus, say } from "./dom.js";
 import { setUpFilters, showFilters } from "./filters.js";
 import { SceneMap } from "./map.js";
 import * as state from "./state.js";
-import { setUpUploads, uploadedFile } from "./uploads.js";
+import { setUpUploads, showBandsField, uploadedFile } from "./uploads.js";
 
 const GALLERY = 30;
 const HIT_COUNTS = [10, 20, 50, 100, 200];
@@ -90,6 +90,7 @@ function showOutcome(subject, { scenes = [], status = "", warnings = [], error }
   showQuery(subject);
   showCards(scenes, (id) => map?.pointAt(id));
   showError(error);
+  showBandsField(error ?? warnings.join());
   say($("warning"), warnings.join(" "));
   const why = index.scenes ? "No scene passes these filters." : "This index holds no scenes.";
   say($("empty"), scenes.length || error ? null : why);

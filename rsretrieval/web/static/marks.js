@@ -2,7 +2,8 @@
 
 import { degreesText, near } from "./places.js";
 
-export const MARKER = 34;
+export const MARKER = 30;
+const LEAST_FOOTPRINT = 20;
 const [QUERY, POINTED, PLAIN, DARK] = ["#f59e0b", "#5ec8be", "#fff", "#0b141b"];
 const FONT = "11px system-ui, sans-serif";
 
@@ -49,7 +50,7 @@ export function drawArea(pen, [x, y, width, height]) {
 /** [x, y, width, height] of a scene's marker: its footprint, unless that is too small to see. */
 export function markerRectangle(view, box) {
   const [x, y, width, height] = view.rectangle(box);
-  if (Math.min(width, height) >= MARKER) return [x, y, width, height];
+  if (Math.min(width, height) >= LEAST_FOOTPRINT) return [x, y, width, height];
   return [x + (width - MARKER) / 2, y + (height - MARKER) / 2, MARKER, MARKER];
 }
 

@@ -10,6 +10,9 @@ const REST = 120; // milliseconds without movement before anything is fetched
 const COARSER = 4; // levels that may stand in for a square that has not come yet
 const LAYERS = ["footprints", "imagery"];
 
+/** Columns and rows. Each square is four of the next level. */
+const grid = (level) => [2 * 2 ** level, 2 ** level];
+
 export class Tiles {
   #kept = new Map();
   #wanted = [];
@@ -20,6 +23,7 @@ export class Tiles {
   constructor(view, changed) {
     this.view = view;
     this.changed = changed;
+    this.size = [SIDE * view.squeeze, SIDE];
   }
 
   get isBusy() {
@@ -31,6 +35,7 @@ export class Tiles {
     if (JSON.stringify(conditions) === JSON.stringify(this.#conditions)) return;
     this.#conditions = conditions;
     this.#kept.clear();
+    this.#wanted = [];
   }
 
   forgetFailures() {
@@ -39,20 +44,19 @@ export class Tiles {
 
   draw(pen) {
     const level = Math.max(0, Math.round(Math.log2((this.view.scale * 180) / SIDE)));
-    this.#wanted = this.#cover(level).map(([column, row]) => this.#keep(level, column, row));
-    for (const [column, row] of this.#cover(level)) this.#drawSquare(pen, level, column, row);
+    const squares = this.#cover(level);
+    this.#wanted = squares.map((square) => this.#keep(level, ...square));
+    while (this.#kept.size > Math.max(MOST_KEPT, 2 * squares.length)) {
+      this.#kept.delete(this.#kept.keys().next().value);
+    }
+    for (const square of squares) this.#drawSquare(pen, level, ...square);
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#fetchMore(), REST);
   }
 
-  /** Columns and rows. Each square is four of the next level, and about square on screen. */
-  #grid(level) {
-    return [(this.view.squeeze > 0.7 ? 2 : 1) * 2 ** level, 2 ** level];
-  }
-
   /** The squares in view. Their columns run on past the antimeridian. */
   #cover(level) {
-    const [columns, rows] = this.#grid(level);
+    const [columns, rows] = grid(level);
     const [[left, top], [right, bottom]] = [[0, 0], [this.view.width, this.view.height]]
       .map((pixel) => this.view.place(...pixel))
       .map(([x, y]) => [((x + 180) / 360) * columns, ((90 - y) / 180) * rows]);
@@ -64,28 +68,26 @@ export class Tiles {
   }
 
   #edges(level, column, row) {
-    const [columns, rows] = this.#grid(level);
+    const [columns, rows] = grid(level);
     const [west, east] = [column, column + 1].map((x) => (x * 360) / columns - 180);
     return [west, 90 - ((row + 1) * 180) / rows, east, 90 - (row * 180) / rows];
   }
 
   #key(level, column, row) {
-    const [columns] = this.#grid(level);
+    const [columns] = grid(level);
     return this.#edges(level, ((column % columns) + columns) % columns, row).join(",");
   }
 
   #keep(level, column, row) {
     const view = this.#key(level, column, row);
-    const asked = [["view", view], ["width", SIDE], ["height", SIDE], ...this.#conditions];
+    const [width, height] = this.size;
+    const asked = [["view", view], ["width", width], ["height", height], ...this.#conditions];
     const tile = this.#kept.get(view) ?? {
       pending: LAYERS.map((layer) => address("map", [...asked, ["layer", layer]])),
       pictures: 0,
     };
     this.#kept.delete(view); // a Map keeps its order, so the first is the least recently seen
     this.#kept.set(view, tile);
-    if (this.#kept.size > Math.max(MOST_KEPT, 2 * this.#wanted.length)) {
-      this.#kept.delete(this.#kept.keys().next().value);
-    }
     return tile;
   }
 
@@ -97,7 +99,8 @@ export class Tiles {
     for (let up = 0; up <= Math.min(COARSER, level); up++) {
       const [x, y] = [column / 2 ** up, row / 2 ** up];
       const tile = this.#kept.get(this.#key(level - up, Math.floor(x), Math.floor(y)));
-      const part = [x - Math.floor(x), y - Math.floor(y), 2 ** -up, 2 ** -up].map((v) => v * SIDE);
+      const shares = [x - Math.floor(x), y - Math.floor(y), 2 ** -up, 2 ** -up];
+      const part = shares.map((share, i) => share * this.size[i % 2]);
       if (tile?.canvas) choices.push({ tile, part });
     }
     // Blurred imagery is better than bare footprints that flash up at each step of a zoom.
@@ -127,7 +130,7 @@ async function fetchPicture(tile) {
   try {
     const response = await request(tile.pending[0]);
     const picture = await createImageBitmap(await response.blob());
-    tile.canvas ??= new OffscreenCanvas(SIDE, SIDE);
+    tile.canvas ??= new OffscreenCanvas(picture.width, picture.height);
     tile.canvas.getContext("2d").drawImage(picture, 0, 0);
     picture.close();
     tile.pictures++;

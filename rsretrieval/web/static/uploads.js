@@ -18,6 +18,13 @@ function searchBy(file) {
   state.searchFrom({ upload: key });
 }
 
+/** Most images need no word on their bands, so the field waits until the server speaks of them. */
+export function showBandsField(message) {
+  const asked = state.current();
+  $("bands-field").hidden = !asked.has("upload") || !(asked.has("bands") || /band/.test(message));
+  $("bands").value = asked.get("bands") ?? "";
+}
+
 export function setUpUploads(index) {
   $("choose").hidden = !index.encoder;
   $("choose").onclick = () => $("file").click();

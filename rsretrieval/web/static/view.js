@@ -3,7 +3,7 @@
 import { boxOf, centreOf, near, widthOf } from "./places.js";
 
 const MOST_SCALE = 2 ** 21; // pixels a degree: about 5 cm a pixel
-const FIT_MARGIN = 0.12;
+const FIT_MARGIN = 56; // pixels, for the markers and the buttons
 const LEAST_FIT = 0.02; // degrees, for a single point
 
 export class View {
@@ -14,8 +14,9 @@ export class View {
   scale = 1; // pixels a degree of latitude
 
   constructor(extent) {
-    // Shapes are true at the collection's middle latitude.
-    this.squeeze = Math.max(0.2, Math.cos((centreOf(extent)[1] * Math.PI) / 180));
+    // Shapes are about true at the collection's middle latitude. In eighths, so that the squares
+    // of the ground are a whole number of the server's thumbnails wide.
+    this.squeeze = Math.max(2, Math.round(8 * Math.cos((centreOf(extent)[1] * Math.PI) / 180))) / 8;
   }
 
   get scaleX() {
@@ -65,8 +66,8 @@ export class View {
     [this.longitude, this.latitude] = centreOf(box);
     const [across, down] = [widthOf(box) * this.squeeze, box[3] - box[1]];
     const isPoint = across + down === 0;
-    const scale = Math.min(this.width / across, this.height / (isPoint ? LEAST_FIT : down));
-    this.scale = scale * (1 - 2 * FIT_MARGIN);
+    const [width, height] = [this.width, this.height].map((side) => Math.max(1, side - 2 * FIT_MARGIN));
+    this.scale = Math.min(width / across, height / (isPoint ? LEAST_FIT : down));
     this.zoom(1);
   }
 }
