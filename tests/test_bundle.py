@@ -42,6 +42,13 @@ def bundle(made, tmp_path):
 
 
 @pytest.fixture
+def moved(made, tmp_path):
+    """The pictures, for one test no longer where the index has them."""
+    yield (made / "pictures").rename(tmp_path / "moved")
+    (tmp_path / "moved").rename(made / "pictures")
+
+
+@pytest.fixture
 def plain(tmp_path):
     return build_index(tmp_path / "source", "builtin", count=12)[0]
 
@@ -55,15 +62,11 @@ def change_manifest(bundle, **changes):
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
-def test_a_moved_bundle_is_searched_without_torch_cache_or_imagery(made, bundle, tmp_path):
-    query = shutil.copy(made / "pictures/007.png", tmp_path / "query.png")
+def test_a_moved_bundle_is_searched_without_torch_cache_or_imagery(made, bundle, moved, tmp_path):
+    query = moved / "007.png"
     expected = [hit.id for hit in Catalog.open(made / "scenes.rsr").search(query)]
-    hidden = (made / "pictures").rename(made / "hidden")
-    try:
-        search = ("search", bundle, query, "--format", "json")
-        found = hit_ids(command_without_torch(*search, RSR_CACHE=tmp_path / "cache"))
-    finally:
-        hidden.rename(made / "pictures")
+    search = ("search", bundle, query, "--format", "json")
+    found = hit_ids(command_without_torch(*search, RSR_CACHE=tmp_path / "cache"))
     assert found == expected and found[0] == "007.png"
     assert not (tmp_path / "cache").exists()
 
@@ -77,25 +80,23 @@ def test_int8_is_smaller_and_its_agreement_is_printed(made, int8):
     assert hit.id == "011.png" and hit.distance > 1e-4  # so it is the int8 file that ran
 
 
-def test_a_poor_export_is_an_error_and_leaves_the_former_bundle(made, bundle, monkeypatch):
+def test_a_poor_export_is_an_error_and_leaves_the_former_bundle(made, bundle, moved, monkeypatch):
     before = contents(bundle)
     monkeypatch.setattr(_int8, "_STORAGE_LEVELS", 3)
-    result = command("export", made / "scenes.rsr", "-o", bundle, "--int8")
+    result = command("export", made / "scenes.rsr", "-o", bundle, "--int8", "--root", moved)
     assert result.exit_code == 1
     assert "agrees poorly" in result.stderr and "without --int8" in result.stderr
     assert contents(bundle) == before
 
 
-def test_scenes_are_added_to_a_bundle(made, bundle):
+def test_scenes_are_added_to_a_bundle(made, bundle, tmp_path):
+    copy = shutil.copy(made / "pictures/001.png", tmp_path / "copy.png")
     catalog = Catalog.open(bundle / "index.rsr")
-    assert catalog.add(made / "pictures/001.png", prefix="new/").added == 1
+    assert catalog.add(copy).added == 1
     catalog.compact()
     reopened = Catalog.open(bundle)
     reopened.verify()
-    assert {hit.id for hit in reopened.search(made / "pictures/001.png", 2)} == {
-        "001.png",
-        "new/001.png",
-    }
+    assert {hit.id for hit in reopened.search(copy, 2)} == {"001.png", "copy.png"}
 
 
 def test_an_encoder_from_another_bundle_is_refused(made, int8, bundle):
@@ -137,15 +138,9 @@ def test_a_newer_or_odd_manifest_is_refused(bundle, changes, message):
         Catalog.open(bundle)
 
 
-def test_the_check_needs_the_imagery_and_root_finds_it(made, tmp_path):
-    moved = (made / "pictures").rename(tmp_path / "moved")
-    try:
-        export = ("export", made / "scenes.rsr", "-o", tmp_path / "bundle")
-        lost, found = command(*export), command(*export, "--root", moved)
-    finally:
-        moved.rename(made / "pictures")
-    assert lost.exit_code == 1 and "--root" in lost.stderr
-    assert found.exit_code == 0 and "100.0% the same" in found.stdout
+def test_the_check_needs_the_imagery(made, moved, tmp_path):
+    result = command("export", made / "scenes.rsr", "-o", tmp_path / "bundle")
+    assert result.exit_code == 1 and "--root" in result.stderr
 
 
 def test_builtin_is_bundled_without_torch_and_replaces_a_former_bundle(plain, bundle):

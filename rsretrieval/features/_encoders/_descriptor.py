@@ -5,6 +5,7 @@ indexes hold these values, so nothing here may change them.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,6 @@ from rsretrieval.features._encoders._histograms import Floats, Tally
 SIDE = 64  # every scene is resized to this, so a query's resolution does not matter
 
 _NOISE = 0.004  # one step of an 8-bit picture; differences well below it count as flat
-_DIRECTIONS = 64
 
 # Each part's length and weight. Textures have a weight for each scale: 64, 32 and 16 px.
 _COLOUR = {"brightness": (8, 0.7), "chroma": (49, 1.2)}
@@ -123,12 +123,17 @@ def _structure(dx: Floats, dy: Floats, energy: Floats, tally: Tally) -> dict[str
 
 def _directions(dx: Floats, dy: Floats, slope: Floats, tally: Tally) -> Floats:
     """Harmonics of the gradients' directions: 2 for rows and roads, 4 for a street grid."""
-    angles = np.arctan2(dy, dx) * np.float32(_DIRECTIONS / (2 * np.pi))
-    nearest = (angles + (_DIRECTIONS + 0.5)).astype(np.uint8) & (_DIRECTIONS - 1)
+    doubled = np.empty(slope.shape, np.complex64)  # unit vectors at twice the gradient's angle
+    length = slope + 1e-9
+    doubled.real, doubled.imag = dx / length, dy / length
+    doubled *= doubled
     weights = slope / (slope + 5 * _NOISE)
-    counts = tally.shares(nearest, _DIRECTIONS, weights)
-    spectrum = np.abs(np.fft.rfft(counts.astype(np.float64)))
-    return np.sqrt(spectrum[:, 2:9:2] / (spectrum[:, :1] + 0.01) + 1e-4).astype(np.float32)
+    terms: NDArray[Any] = weights
+    harmonics = []
+    for _ in range(4):
+        terms = terms * doubled
+        harmonics.append(np.abs(tally.mean(terms))[:, 0])
+    return np.sqrt(np.hstack(harmonics) / (tally.mean(weights)[:, 0] + 0.01) + 1e-4)
 
 
 def _gradient(plane: Floats) -> tuple[Floats, Floats]:

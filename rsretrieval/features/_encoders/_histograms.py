@@ -30,27 +30,24 @@ class Tally:
         means: Floats = kept.reshape(len(kept), -1).sum(axis=1, keepdims=True) / self._sizes
         return means[..., None]
 
-    def shares(self, codes: NDArray[Any], bins: int, weights: Floats | None = None) -> Floats:
+    def _shares(self, codes: NDArray[np.int16], bins: int) -> Floats:
         places = codes + self._scenes * bins
-        if self._valid is not None:
-            places = places[self._valid]
-            weights = None if weights is None else weights[self._valid]
-        flat = None if weights is None else weights.ravel()
-        counts = np.bincount(places.ravel(), flat, len(codes) * bins).reshape(-1, bins)
+        counted = places.ravel() if self._valid is None else places[self._valid]
+        counts = np.bincount(counted, minlength=len(codes) * bins).reshape(-1, bins)
         shares: Floats = counts.astype(np.float32) / self._sizes
         return shares
 
     def of_values(self, values: Floats, bins: int) -> Floats:
         """Of values from 0 to 1, each shared between its two nearest bins."""
         steps = (bins - 1) * _STEPS + 1
-        return np.sqrt(_spread(self.shares(_step(values, steps), steps), _STEPS))
+        return np.sqrt(_spread(self._shares(_step(values, steps), steps), _STEPS))
 
     def of_pairs(self, first: Floats, second: Floats, bins: tuple[int, int]) -> Floats:
         """The joint histogram of two such values."""
         per_bin = _STEPS // 2
         rows, columns = ((count - 1) * per_bin + 1 for count in bins)
         codes = _step(first, rows) * np.int16(columns) + _step(second, columns)
-        fine = self.shares(codes, rows * columns).reshape(-1, rows, columns)
+        fine = self._shares(codes, rows * columns).reshape(-1, rows, columns)
         joint = _spread(_spread(fine, per_bin).swapaxes(1, 2), per_bin)
         return np.sqrt(joint.reshape(len(joint), -1))
 

@@ -78,12 +78,13 @@ def conform_scene(pixels: Pixels, collection: Imagery, needed: Sequence[str]) ->
     return _select(pixels, needed)
 
 
-def conform_query(pixels: Pixels, collection: Imagery, needed: Sequence[str]) -> Pixels:
+def conform_query(pixels: Pixels, collection: Imagery, needed: Sequence[str], name: str) -> Pixels:
     """As conform_scene, but imagery that can stand in for the collection's does, with a warning."""
     own = Imagery.of(pixels)
     if own == collection:
         return _select(pixels, needed)
-    difference = f"The query has {own}, but the index holds {collection}"
+    query = f"The query {name}".strip()
+    difference = f"{query} has {own}, but the index holds {collection}"
     if not own.serves(collection, needed):
         raise InputError(
             f"{difference}, so their embeddings cannot be compared. Query with the same bands "

@@ -119,10 +119,10 @@ class BoundEncoder:
             conform_scene(pixels, _imagery_of(self.spec), self.spec["bands_used"])
         )
 
-    def prepare_query(self, pixels: Pixels) -> NDArray[Any]:
+    def prepare_query(self, pixels: Pixels, name: str = "") -> NDArray[Any]:
         """A query as the model's input. Other imagery gets a warning or an InputError."""
         return self.preprocess(
-            conform_query(pixels, _imagery_of(self.spec), self.spec["bands_used"])
+            conform_query(pixels, _imagery_of(self.spec), self.spec["bands_used"], name)
         )
 
     def encode(self, prepared: Sequence[NDArray[Any]] | NDArray[Any]) -> Floats:

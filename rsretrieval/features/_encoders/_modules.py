@@ -111,7 +111,11 @@ def _timm(network: Network, tensors: Tensors, path: Path, input_size: int) -> An
     if any(key not in tensors or tensors[key].shape != own[key].shape for key in own):
         convert = _renamed_in_order if network.family == "efficientnet" else _converted_by_timm
         tensors = convert(tensors, backbone)
-    fill(backbone, tensors, name=network.name, path=path)
+    # The classifier is dropped by name, or one inside a Sequential would pass for an extra layer.
+    heads = backbone.pretrained_cfg.get("classifier") or ()
+    dropped = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
+    kept = {key: t for key, t in tensors.items() if key in own or not key.startswith(dropped)}
+    fill(backbone, kept, name=network.name, path=path)
     return backbone
 
 

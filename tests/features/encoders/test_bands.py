@@ -32,8 +32,10 @@ def test_named_bands_in_another_order_give_the_same_embedding(tmp_path):
 
 
 def test_a_picture_against_six_bands_is_refused_with_both_named():
-    with pytest.raises(InputError, match=r"3 bands \(red, green, blue\).*6 bands \(.*swir2\)"):
-        bound(multispectral(0)).prepare_query(picture(0))
+    with pytest.raises(
+        InputError, match=r"q.png has 3 bands \(red, green, blue\).*6 bands \(.*swir2"
+    ):
+        bound(multispectral(0)).prepare_query(picture(0), "q.png")
 
 
 def test_a_query_of_the_same_bands_gets_no_warning(caplog):
