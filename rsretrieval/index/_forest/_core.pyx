@@ -5,21 +5,14 @@ import numpy as np
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free, malloc
 
+from rsretrieval.index._nearest cimport (
+    rsr_distance_fn, rsr_distances, rsr_distances_for, rsr_drain, rsr_hit, rsr_kernel, rsr_matrix,
+    rsr_nearest,
+)
+
 
 cdef extern from "_forest.h" nogil:
     enum: RSR_OK, RSR_NO_MEMORY, RSR_BAD_TREES, RSR_BAD_VECTORS
-    ctypedef float (*rsr_distance_fn)(const float *, const float *, size_t, float) noexcept
-    ctypedef struct rsr_distances:
-        rsr_distance_fn squared, manhattan
-    ctypedef struct rsr_matrix:
-        const float *values
-        size_t rows, dimension
-    ctypedef struct rsr_hit:
-        pass
-    ctypedef struct rsr_nearest:
-        rsr_hit *hits
-        size_t k, count
-        int damaged, no_copies
     ctypedef struct rsr_node:
         pass
     ctypedef struct rsr_forest:
@@ -30,9 +23,6 @@ cdef extern from "_forest.h" nogil:
         rsr_distances kernels
         rsr_distance_fn distance
 
-    int rsr_kernel()
-    rsr_distances rsr_distances_for(int kernel)
-    int rsr_drain(rsr_nearest *nearest, int squared, int64_t *rows, float *distances)
     void rsr_list_set(uint8_t *rows, size_t bits, size_t at, uint32_t row)
 
 
