@@ -70,7 +70,9 @@ def memory(scenes: Dataset, scratch: Path) -> dict[str, float]:
     manifest = scratch / f"{len(scenes)}.csv"
     with manifest.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([["path"], *([scene.path] for scene in scenes)])
-    command = [sys.executable, "-m", "rsretrieval", "embed", "--model", "builtin", "--strict"]
+    # The first odd file loads GDAL, once. A tenth of the images may hold no such file.
+    program = "import rasterio; from rsretrieval.cli import main; main()"
+    command = [sys.executable, "-c", program, "embed", "--model", "builtin", "--strict"]
     usage = measure([*command, manifest, "-o", scratch / f"features-{len(scenes)}"])
     return {
         "images": len(scenes),
