@@ -141,9 +141,11 @@ class Examples:
             batch[i] = dataclasses.replace(batch[i], vector=vector)
 
     def _prepare(self, example: Example) -> NDArray[Any] | None:
-        encoder = self._encoder()
+        if example.read is None:
+            return None
+        encoder, name = self._encoder(), example.name if example.image else ""
         try:
-            return encoder.prepare_query(example.read(encoder.max_side)) if example.read else None
+            return encoder.prepare_query(example.read(encoder.max_side), name)
         except (InputError, NotFoundError) as error:
             named = example.image is None or Path(example.image).name in str(error)
             message = str(error) if named else f"{example.name}: {error}"
