@@ -10,6 +10,7 @@ from rsretrieval.catalog import Catalog
 from rsretrieval.catalog._export import HITS, LEAST_SHARED_HITS, export_bundle
 from rsretrieval.cli._encoder_options import weights_option
 from rsretrieval.cli._options import index_argument, root_option
+from rsretrieval.cli._results import print_results
 from rsretrieval.features._encoders import describe_spec
 
 _log = logging.getLogger(__name__)
@@ -69,4 +70,4 @@ def command(
             ("  embeddings", cosines),
             (f"  top-{HITS} hits", f"{agreement.shared_hits:.1%} the same"),
         ]
-    click.echo(aligned(lines, "<<"), nl=False)
+    print_results(aligned(lines, "<<"))

@@ -53,11 +53,12 @@ def _parts(batch: Floats) -> Iterator[Floats]:
     }
     yield from (colour[name] * weight for name, (_, weight) in _COLOUR.items())
 
-    planes, clear = (grey, red_green, yellow_blue), valid
+    planes: list[Floats] = [grey, red_green, yellow_blue]
+    clear = valid
     for scale in range(_SCALES):
         texture = _texture(planes[0], planes[1], planes[2], clear)
         yield from (texture[name] * weights[scale] for name, (_, weights) in _TEXTURE.items())
-        planes = (_halve(planes[0]), _halve(planes[1]), _halve(planes[2]))
+        planes = [_halve(plane) for plane in planes]
         clear = _halve(clear.astype(np.float32)) == 1
 
     further = batch.swapaxes(0, 1)[4:]
@@ -133,7 +134,8 @@ def _directions(dx: Floats, dy: Floats, slope: Floats, tally: Tally) -> Floats:
     for _ in range(4):
         terms = terms * doubled
         harmonics.append(np.abs(tally.mean(terms))[:, 0])
-    return np.sqrt(np.hstack(harmonics) / (tally.mean(weights)[:, 0] + 0.01) + 1e-4)
+    strengths: Floats = np.hstack(harmonics) / (tally.mean(weights)[:, 0] + 0.01)
+    return np.sqrt(strengths + 1e-4)
 
 
 def _gradient(plane: Floats) -> tuple[Floats, Floats]:

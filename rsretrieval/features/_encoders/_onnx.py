@@ -1,5 +1,6 @@
 """Runs a network's ONNX copy. Needs no torch."""
 
+import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -27,6 +28,7 @@ class OnnxRunner:
         options = onnxruntime.SessionOptions()
         options.log_severity_level = 4  # its failures reach us as exceptions
         options.intra_op_num_threads = 1 if bulk else _cores()
+        options.enable_cpu_mem_arena = options.enable_mem_pattern = bulk  # both reserve memory
         options.add_session_config_entry("session.force_spinning_stop", "1")  # idle between runs
         try:
             self._session = onnxruntime.InferenceSession(
@@ -40,6 +42,7 @@ class OnnxRunner:
             raise FormatError(
                 f"onnxruntime cannot load {source} ({detail}). Upgrade it, or export again."
             ) from error
+        _return_freed_memory()
         scenes, _, height, width = self._session.get_inputs()[0].shape
         self._step = scenes if isinstance(scenes, int) else max(1, _RUN_PIXELS // (height * width))
         self.batch_size = self._step * max(8, 2 * self._lanes)
@@ -54,6 +57,12 @@ class OnnxRunner:
 
     def _run(self, scenes: Floats) -> Floats:
         return np.asarray(self._session.run([OUTPUT], {INPUT: scenes})[0])
+
+
+def _return_freed_memory() -> None:
+    """Loading frees a copy of the weights, and glibc would keep most of it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _cores() -> int:
