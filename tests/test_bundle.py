@@ -18,7 +18,10 @@ from support.encoders import (
     hit_ids,
     landscape,
     network_bundle,
+    one_torch_thread,
 )
+
+setup_module = one_torch_thread
 
 
 @pytest.fixture(scope="module")

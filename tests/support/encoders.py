@@ -125,6 +125,13 @@ def prithvi_tensors(width, *, frames, located=False, seed=0):
     }
 
 
+def one_torch_thread():
+    """Torch's threads spin while they wait, which costs minutes where tests share the cores."""
+    import torch
+
+    torch.set_num_threads(1)
+
+
 def save(content, path):
     import torch
 

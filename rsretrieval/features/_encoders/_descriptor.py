@@ -134,8 +134,8 @@ def _directions(dx: Floats, dy: Floats, slope: Floats, tally: Tally) -> Floats:
     for _ in range(4):
         terms = terms * doubled
         harmonics.append(np.abs(tally.mean(terms))[:, 0])
-    strengths: Floats = np.hstack(harmonics) / (tally.mean(weights)[:, 0] + 0.01)
-    return np.sqrt(strengths + 1e-4)
+    strengths: Floats = np.sqrt(np.hstack(harmonics) / (tally.mean(weights)[:, 0] + 0.01) + 1e-4)
+    return strengths
 
 
 def _gradient(plane: Floats) -> tuple[Floats, Floats]:

@@ -18,12 +18,15 @@ from support.encoders import (
     embedded,
     hit_ids,
     multispectral,
+    one_torch_thread,
     picture,
     save,
 )
 
 SCENES = [picture(seed) for seed in range(30)]
 SMALL = "timm:test_resnet"
+
+setup_module = one_torch_thread
 
 
 @pytest.fixture(scope="module")

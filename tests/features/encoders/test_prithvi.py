@@ -13,9 +13,18 @@ from rsretrieval.features import load_encoder
 from rsretrieval.features._encoders._int8 import quantise
 from rsretrieval.features._encoders._networks import NETWORKS
 from rsretrieval.features._encoders._onnx import OnnxRunner
-from support.encoders import embedded, multispectral, picture, prithvi_tensors, save
+from support.encoders import (
+    embedded,
+    multispectral,
+    one_torch_thread,
+    picture,
+    prithvi_tensors,
+    save,
+)
 
 TINY = "prithvi-eo-2.0-tiny-tl"
+
+setup_module = one_torch_thread
 
 
 def by_terratorch(architecture, checkpoint, inputs, **options):
