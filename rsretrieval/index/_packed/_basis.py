@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.index._packed._codec import BLOCK, Rotation
+from rsretrieval.index._packed._codec import BLOCK, SET, Rotation
 from rsretrieval.index._packed._shape import HEADS, normal_bytes, span_sizes, spans_of
 from rsretrieval.index._rows import Rows, spans
 from rsretrieval.index._space import Floats
@@ -62,7 +62,7 @@ def _affordable(shape: tuple[int, ...], table_bytes: int) -> int:
     count, dimension = shape
     starts = spans_of(dimension)[:, 0]
     most = min(int(starts[starts < dimension][-1]), count // _ROWS_AN_AXIS)
-    while most and normal_bytes(dimension, most) + 8 * most > table_bytes:
+    while most and normal_bytes(dimension, most) + 4 * (2 + SET) * most > table_bytes:
         most = (most - 1) // 8 * 8
     return most
 
@@ -85,6 +85,7 @@ def _principal_axes(
     seen = parts if frame is None else (part @ frame for part in parts)
     variances, axes = np.linalg.eigh(np.asarray(sum(part.T @ part for part in seen)) / count)
     kept = np.flatnonzero(variances > 1e-9 * max(variances[-1], 0))[::-1][:wanted]
+    kept = kept[: len(kept) // SET * SET]
     return variances[kept], axes[:, kept] if frame is None else frame @ axes[:, kept]
 
 
@@ -92,14 +93,17 @@ def _reflections(axes: Doubles) -> tuple[NDArray[np.int8], Floats]:
     """Householder's QR, with each normal rounded before the next is taken from what it leaves."""
     dimension, count = axes.shape
     rest = np.ascontiguousarray(axes.T)
-    normals = np.zeros((count, sum(span_sizes(dimension))), np.int8)
-    pivots = np.empty((count, 2), np.float32)
+    normals = np.zeros((count, sum(span_sizes(dimension))))
     for j in range(count):
         normal = rest[j, j:] * (-1 if rest[j, j] < 0 else 1)
         normal[0] += np.linalg.norm(normal)
         normal = np.rint(normal * 127 / max(np.abs(normal[1:]).max(), 1e-4))
-        factor = 2 / (normal @ normal)
-        normals[j, j + 1 : dimension], pivots[j] = normal[1:], (normal[0], factor)
-        rest[j + 1 :, j:] -= np.outer(rest[j + 1 :, j:] @ normal * factor, normal)
+        normals[j, j:dimension] = normal
+        # Not through the BLAS, whose threads cost more than they give on a product this small.
+        along = np.einsum("ij,j->i", rest[j + 1 :, j:], normal) * (2 / np.square(normal).sum())
+        rest[j + 1 :, j:] -= np.outer(along, normal)
+    sets = normals.reshape(-1, SET, normals.shape[1])
+    overlaps = np.einsum("sik,sjk->sij", sets, sets).reshape(count, SET)
+    pivots = np.column_stack([normals.diagonal(), 2 / np.square(normals).sum(axis=1), overlaps])
     stored = np.arange(normals.shape[1]) >= np.arange(count)[:, None] // BLOCK * BLOCK
-    return normals[stored], pivots
+    return np.triu(normals, 1)[stored].astype(np.int8), pivots.astype(np.float32)

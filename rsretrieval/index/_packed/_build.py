@@ -2,15 +2,15 @@
 
 import logging
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from rsretrieval.index._curve import CURVE_K
 from rsretrieval.index._format import Json
 from rsretrieval.index._options import BuildOptions
 from rsretrieval.index._packed._basis import Basis, fit_basis
 from rsretrieval.index._packed._calibrate import calibrate, exhaustive
-from rsretrieval.index._packed._code_size import Trial, smallest
+from rsretrieval.index._packed._code_size import Spectrum, Trial, choose_bits, smallest
 from rsretrieval.index._packed._encoding import (
     encode_centres,
     encode_rows,
@@ -27,7 +27,7 @@ from rsretrieval.index._writer import SectionWriter
 
 logger = logging.getLogger(__name__)
 
-LEAF_SIZE = 40
+LEAF_SIZE = 48
 _TABLE_BYTES = 1 << 20  # every query reads the whole table
 _TABLE_BYTES_A_ROW = 64
 
@@ -50,7 +50,7 @@ def build(rows: Rows, out: SectionWriter, options: BuildOptions) -> Json:
     stored = write_sections(out, model, leaves, centres, Records([coarse], where), ranking)
 
     calibration = exhaustive(len(rows))
-    if len(rows) > CURVE_K + 1:
+    if probes is not None:
         rotated = basis.rotation.rotate(probes.queries)
         calibration = calibrate(stored.scanner(), probes, rotated, ceiling, options.recall, threads)
     _warn_if_short(calibration["curve"][-1][1], options)
@@ -83,13 +83,23 @@ def _plan(rows: Rows, options: BuildOptions, random: np.random.Generator) -> tup
 
 
 def _choose_code(
-    probes: Probes, leaves: Leaves, means: Floats, basis: Basis, shape: Shape, options: BuildOptions
+    probes: Probes | None,
+    leaves: Leaves,
+    means: Floats,
+    basis: Basis,
+    shape: Shape,
+    options: BuildOptions,
 ) -> tuple[Model, float]:
     """The model, and the recall that its code allows."""
+    if probes is None:
+        spectrum = Spectrum.flat(shape)
+        bits = choose_bits(spectrum, lambda _: 0, options)  # untried, so the longest
+        return Model(replace(shape, bits=bits), basis, spectrum.weights), 1
     trial = Trial(probes, leaves.leaf_of, means, basis, shape, options.threads)
-    bits = None if options.keep_vectors else trial.choose(options)
-    model = Model(replace(shape, bits=bits), basis, trial.weights)
-    return model, 1 if bits is None else trial.recall(bits)
+    recall_of = cache(trial.recall)
+    bits = choose_bits(trial.spectrum, recall_of, options)
+    model = Model(replace(shape, bits=bits), basis, trial.spectrum.weights)
+    return model, 1 if bits is None else recall_of(bits)
 
 
 def _warn_if_short(reached: float, options: BuildOptions) -> None:

@@ -20,6 +20,7 @@ _RANKING_COST = 30  # of a shortlisted row, in scanned rows
 _TASK_COST = 1 << 22
 _MOST_COST = 100_000_000  # of one measurement; a dear search is tried on fewer probes
 _LEAST_PROBES = 150
+_HANDICAP = 0.9  # a probe has drawn its leaf towards itself, which a new query has not
 _SETTLED = 0.0005  # a gain in recall that is not worth twice the work
 
 
@@ -38,8 +39,8 @@ def shortlist_for(effort: int, k: int, share: float) -> int:
 
 
 def exhaustive(rows: int) -> Json:
-    """The calibration of so few rows that each search returns them all."""
-    return {"share": 1.0, "effort": rows, "curve": [[rows, 1.0]]}
+    """For rows that are too few to measure, or all alike: each search examines all of them."""
+    return {"share": min(1, _LEAST_EFFORT / rows), "effort": rows, "curve": [[rows, 1.0]]}
 
 
 def calibrate(
@@ -50,11 +51,17 @@ def calibrate(
 
     @cache
     def measure(setting: Setting) -> float:
+        effort = rows if setting.effort == rows else round(setting.effort * _HANDICAP)
+
         def recalls(span: slice) -> NDArray[np.float64]:
-            # The probe's own row takes a place that a new query would have free.
-            plan = probes.k, setting.effort, setting.shortlist + 1, None, rows
-            hits = scanner.search(probes.queries[span], *plan, rotated[span])[0]
-            return probes.recalls(hits, span)
+            found = np.empty(span.stop - span.start)
+            for hidden in np.unique(probes.hidden[span]).tolist():
+                # Hidden rows take places that a new query would have free.
+                which = np.flatnonzero(probes.hidden[span] == hidden) + span.start
+                sizes = CURVE_K + hidden, effort, setting.shortlist + hidden
+                hits, _ = scanner.search(probes.queries[which], *sizes, None, rows, rotated[which])
+                found[which - span.start] = probes.recalls(hits, which)
+            return found
 
         count = min(len(rotated), max(_LEAST_PROBES, _MOST_COST // setting.cost))
         step = max(1, min(125, _TASK_COST // setting.cost))
@@ -80,7 +87,7 @@ def calibrate(
     for effort in _efforts(best.effort, rows):
         reached = measure(Setting(effort, min(rows, shortlist_for(effort, CURVE_K, share))))
         curve.append((effort, max(round(reached, 4), curve[-1][1] if curve else 0)))
-        if effort >= best.effort and reached >= ceiling - _SETTLED:
+        if effort >= best.effort and reached >= max(goal, ceiling - 0.1 * (1 - ceiling)):
             break
     effort = max(effort_for(curve, min(goal, curve[-1][1])), min(rows, _LEAST_EFFORT))
     return {"share": share, "effort": effort, "curve": [list(point) for point in curve]}

@@ -18,13 +18,22 @@ typedef struct {
     uint32_t start, size, bits;
 } pk_span;
 
+#define PK_SET 4 /* reflections that are applied together */
+
+/* What reflection j needs beside the bytes of its normal. */
+typedef struct {
+    float element;          /* the normal's element j, far larger than the others */
+    float factor;           /* 2 / the normal's squared length */
+    float overlaps[PK_SET]; /* its inner product with each normal of its set */
+} pk_pivot;
+
 /* An orthogonal map: Householder reflections towards the principal axes, then a mix of each span.
    A reflection is orthogonal whatever its normal, so normals can be stored in eight bits. */
 typedef struct {
     size_t dimension, width, reflections, span_count; /* width: the dimension, padded */
     const float *mean;
     const int8_t *normals; /* normal j, from j rounded down to a block; zero up to j itself */
-    const float *pivots;   /* for each normal, its element j and 2 / its squared length */
+    const pk_pivot *pivots;
     const pk_span *spans;
 } pk_basis;
 

@@ -1,7 +1,9 @@
 """Chooses how many bits each span gets: the fewest that rank the probes' neighbours well enough."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,18 +20,74 @@ from rsretrieval.index._space import Floats
 from rsretrieval.index._threads import ordered_map
 
 _TRIAL_VALUES = 20_000_000
-_CODES_SHARE = 0.72  # of the misses that the recall allows; the rest is left to the search
+_CODES_SHARE = 0.82  # of the misses that the recall allows; the rest is left to the search
 _FREE_BYTES = 1 << 17  # a file this small gains nothing from shorter codes
-_FREE_ORIGINALS = 128  # bytes a row
+_SHORT_ROWS = 32  # dimensions; if codes fall short of the recall, such rows are stored whole
 _LEFT_BY_COARSE = 0.12
 # The variance that a code of so many bits leaves; a trellis coder comes within 1.2 to 2 of 4^-bits.
-_LEFT = np.array([1, 1.22, 1.38, 1.54, 1.67, 1.79, 1.88, 1.97]) / 4.0 ** np.arange(MAX_BITS + 1)
+# With no bits, the gain has to make up for the span, which harms the others about twice as much.
+_LEFT = np.array([3, 1.22, 1.38, 1.54, 1.67, 1.79, 1.88, 1.97]) / 4.0 ** np.arange(MAX_BITS + 1)
 
 
 def smallest(shape: Shape) -> Shape:
     """Whichever is smaller: no fine code to speak of, or the originals of very short rows."""
     bare = replace(shape, bits=(0,) * len(spans_of(shape.dimension)))
     return min(replace(shape, bits=None), bare, key=lambda option: option.cost)
+
+
+class Spectrum(NamedTuple):
+    """The variance of a dimension in each span."""
+
+    shape: Shape
+    residual: NDArray[np.float64]  # of the rows about their centres, which codes must describe
+    gap: NDArray[np.float64]  # of the differences between neighbours
+
+    @classmethod
+    def flat(cls, shape: Shape) -> Self:
+        even = np.ones(len(spans_of(shape.dimension)))
+        return cls(shape, even, even)
+
+    @property
+    def weights(self) -> Floats:
+        """The coarse code's relative step in each dimension of the head."""
+        starts, sizes, _ = spans_of(self.shape.dimension).T
+        steps = np.sqrt(self.residual / self.residual.max()).clip(0.02)
+        steps[starts >= self.shape.dimension] = 0
+        return np.repeat(steps, sizes)[: self.shape.head].astype(np.float32)
+
+    def ladder(self) -> list[Shape]:
+        """Codes from the shortest up. Each bit goes where it takes most error from a distance.
+
+        That error is the code's own times the gap between query and row, so both variances count.
+        """
+        starts = spans_of(self.shape.dimension)[:, 0]
+        harm = self.residual * self.gap * np.where(starts < self.shape.head, _LEFT_BY_COARSE, 1)
+        real = np.flatnonzero(starts < self.shape.dimension)
+        gains = harm[real, None] * -np.diff(_LEFT)
+        bits = [0] * len(starts)
+        ladder = [replace(self.shape, bits=tuple(bits))]
+        for at in np.argsort(-gains.ravel(), kind="stable"):
+            bits[real[at // MAX_BITS]] += 1
+            ladder.append(replace(self.shape, bits=tuple(bits)))
+        return ladder
+
+
+def choose_bits(
+    spectrum: Spectrum, recall_of: Callable[[Bits | None], float], options: BuildOptions
+) -> Bits | None:
+    """None if the originals should be stored instead."""
+    ladder, originals = spectrum.ladder(), replace(spectrum.shape, bits=None)
+    costs = [shape.cost for shape in ladder]
+    if options.keep_vectors:
+        return None
+    if (budget := options.budget) is not None:
+        return None if originals.cost <= budget else ladder[bisect_right(costs, budget) - 1].bits
+    wanted = 1 - _CODES_SHARE * (1 - options.recall)
+    free = max(0, bisect_right(costs, _FREE_BYTES) - 1)
+    step = bisect_left(ladder, True, free, key=lambda shape: recall_of(shape.bits) >= wanted)
+    if step == len(ladder):
+        return None if originals.dimension <= _SHORT_ROWS else ladder[-1].bits
+    return None if originals.cost <= max(costs[step], _FREE_BYTES) else ladder[step].bits
 
 
 class Trial:
@@ -60,9 +118,8 @@ class Trial:
             gaps = part - self._means[self._leaves[span]], part - self._queries[span]
             return np.array([self._shares(gap) for gap in gaps])
 
-        # By span: the variance that codes must describe, and that of the gaps between neighbours.
-        self._residual, self._gap = np.sum(list(ordered_map(rotate, self._chunks, threads)), axis=0)
-        self.weights = self._coarse_weights()
+        shares = np.sum(list(ordered_map(rotate, self._chunks, threads)), axis=0)
+        self.spectrum = Spectrum(shape, *shares)
 
     def _shares(self, vectors: Floats) -> NDArray[np.float64]:
         """Each row has its own scale, so only the shape of its spectrum counts."""
@@ -71,46 +128,9 @@ class Trial:
         shares = energy / energy.sum(axis=2, keepdims=True).clip(1e-300)
         return np.asarray((shares.sum(axis=(0, 1)) + 1e-9) / sizes)
 
-    def _coarse_weights(self) -> Floats:
-        steps = np.sqrt(self._residual / self._residual.max()).clip(0.02)
-        steps[self._spans[:, 0] >= self._shape.dimension] = 0
-        return np.repeat(steps, self._spans[:, 1])[: self._shape.head].astype(np.float32)
-
-    def choose(self, options: BuildOptions) -> Bits | None:
-        """None if the originals should be stored instead."""
-        ladder = [replace(self._shape, bits=bits) for bits in self._ladder()]
-        originals = replace(self._shape, bits=None)
-        costs = [shape.cost for shape in ladder]
-        if options.budget is not None:
-            fitting = bisect_left(costs, options.budget + 1)
-            return None if originals.cost <= options.budget else ladder[fitting - 1].bits
-        wanted = 1 - _CODES_SHARE * (1 - options.recall)
-        least = max(0, bisect_left(costs, _FREE_BYTES) - 1)
-        step = bisect_left(ladder, True, least, key=lambda shape: self.recall(shape.bits) >= wanted)
-        chosen = ladder[min(step, len(ladder) - 1)]
-        if 4 * self._shape.dimension <= _FREE_ORIGINALS and (step == len(ladder) or least):
-            return None
-        return None if originals.cost <= chosen.cost else chosen.bits
-
-    def _ladder(self) -> list[Bits]:
-        """Codes from the shortest up. Each bit goes where it takes most error from a distance.
-
-        That error is the code's own times the gap between query and row, so both variances count.
-        """
-        starts = self._spans[:, 0]
-        harm = self._residual * self._gap * np.where(starts < self._shape.head, _LEFT_BY_COARSE, 1)
-        real = np.flatnonzero(starts < self._shape.dimension)
-        gains = harm[real, None] * -np.diff(_LEFT)
-        bits = [0] * len(starts)
-        ladder = [tuple(bits)]
-        for at in np.argsort(-gains.ravel(), kind="stable"):
-            bits[real[at // MAX_BITS]] += 1
-            ladder.append(tuple(bits))
-        return ladder
-
     def recall(self, bits: Bits | None) -> float:
         """What a search would reach if it ranked every row by that code."""
-        codec = Codec(spans_of(self._shape.dimension, bits), self.weights)
+        codec = Codec(spans_of(self._shape.dimension, bits), self.spectrum.weights)
         centres = encode_centres(self._means, codec, self._shape.head, self._unit)
 
         def recalls(span: slice) -> NDArray[np.float64]:
@@ -119,11 +139,7 @@ class Trial:
             own = centres.decode(self._leaves[span].ravel(), codec, self._unit)
             records = codec.encode(rivals.reshape(flat) - own)
             queries = (self._queries[span] - own.reshape(rivals.shape)).reshape(flat)
-            order = (
-                codec.estimate(queries, *records).reshape(len(rivals), -1).argsort(kind="stable")
-            )
-            return self._probes.recalls(
-                np.take_along_axis(self._probes.rivals[span], order, 1), span
-            )
+            estimates = codec.estimate(queries, *records).reshape(len(rivals), -1)
+            return self._probes.ranking_recalls(estimates, span)
 
         return assured(np.concatenate(list(ordered_map(recalls, self._chunks, self._threads))))

@@ -6,6 +6,7 @@ from rsretrieval.index._space import Floats
 
 BLOCK: int
 GROUP: int
+SET: int
 MAX_BITS: int
 CENTRE_SLOTS: int
 OVERREAD: int

@@ -9,6 +9,7 @@ from rsretrieval.index._packed._native cimport *
 
 BLOCK = PK_BLOCK
 GROUP = PK_GROUP
+SET = PK_SET
 MAX_BITS = PK_MAX_BITS
 CENTRE_SLOTS = PK_CENTRE_SLOTS
 OVERREAD = PK_OVERREAD
@@ -26,7 +27,7 @@ cdef class Rotation:
         self.c.span_count = spans.shape[0]
         self.c.mean = &mean[0]
         self.c.normals = &normals[0] if pivots.shape[0] else NULL
-        self.c.pivots = &pivots[0, 0] if pivots.shape[0] else NULL
+        self.c.pivots = <const pk_pivot *>&pivots[0, 0] if pivots.shape[0] else NULL
         self.c.spans = <const pk_span *>&spans[0, 0]
 
     def rotate(self, const float[:, ::1] vectors, size_t wanted=0):

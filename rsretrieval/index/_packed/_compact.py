@@ -113,5 +113,4 @@ def _rescaled(meta: Json, rows: int) -> Json:
         return min(rows, math.ceil(effort * max(1, growth) ** _EFFORT_GROWTH))
 
     curve = {scaled(effort): recall for effort, recall in meta["curve"]}
-    share = min(1, meta["share"] * meta["effort"] / min(meta["effort"], scaled(meta["effort"])))
-    return {"share": share, "effort": scaled(meta["effort"]), "curve": sorted(curve.items())}
+    return {"effort": scaled(meta["effort"]), "curve": sorted(curve.items())}

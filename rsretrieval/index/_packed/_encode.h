@@ -5,9 +5,8 @@
    subsets, and a path through the trellis says which subset each dimension draws from. */
 
 PK_INLINE pk_floats PK(clamp)(pk_floats v, float least, float most) {
-    const pk_floats zero = {0};
-    v = PK(choose)(v > least, v, zero + least);
-    return PK(choose)(v < most, v, zero + most);
+    v = PK(choose)(v > least, v, PK(all)(least));
+    return PK(choose)(v < most, v, PK(all)(most));
 }
 
 /* `recent` holds the path's last four bits, the newest lowest. */

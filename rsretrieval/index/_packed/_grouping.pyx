@@ -6,7 +6,7 @@ Points and summaries are float16, passed as their bits. Callers check the shapes
 import numpy as np
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from rsretrieval.index._packed._native cimport *
@@ -94,15 +94,36 @@ def add_rows(float[:, ::1] sums, const uint32_t[::1] leaf_of, const float[:, ::1
                 target[column] += source[column]
 
 
+def fingerprints(const float[:, ::1] rows):
+    """A hash of each row's bits."""
+    prints = np.empty(rows.shape[0], np.uint64)
+    cdef uint64_t[::1] out = prints
+    cdef uint64_t[::1] factors = np.random.PCG64(0).random_raw(rows.shape[1]) | np.uint64(1)
+    cdef uint64_t total
+    cdef uint32_t bits
+    cdef Py_ssize_t row, column
+    with nogil:
+        for row in range(rows.shape[0]):
+            total = 0
+            for column in range(rows.shape[1]):
+                memcpy(&bits, &rows[row, column], 4)
+                total += bits * factors[column]
+            out[row] = total
+    return prints
+
+
 cdef class Smallest:
-    """For each query, the rows with the `k` smallest scores of those that were offered."""
+    """For each query, the `k` rows of the smallest scores, but for its own."""
 
     cdef uint64_t[:, ::1] keys  # twice k, so that they are rarely trimmed
     cdef int64_t[::1] counts
     cdef float[::1] bounds
+    cdef const int64_t[::1] own
     cdef Py_ssize_t k
 
-    def __init__(self, Py_ssize_t queries, Py_ssize_t k):
+    def __init__(self, const int64_t[::1] own, Py_ssize_t k):
+        queries = own.shape[0]
+        self.own = own
         self.keys = np.empty((queries, 2 * k), np.uint64)
         self.counts = np.zeros(queries, np.int64)
         self.bounds = np.full(queries, INFINITY, np.float32)
@@ -117,7 +138,7 @@ cdef class Smallest:
                 bound = self.bounds[query]
                 for row in range(products.shape[1]):
                     score = norms[row] - 2 * products[query, row]
-                    if score < bound:
+                    if score < bound and first + row != self.own[query]:
                         self.keys[query, self.counts[query]] = pk_key_of(score, first + row)
                         self.counts[query] += 1
                         if self.counts[query] == 2 * self.k:

@@ -49,7 +49,7 @@ static const pk_kernels pk_scalar = PK_TABLE;
 
 #define PK(name) pk_simd_##name
 #if defined(RSR_HAS_AVX2)
-#define PK_TARGET __attribute__((target("avx2,f16c"))) /* every AVX2 processor has F16C */
+#define PK_TARGET __attribute__((target("avx2,fma,f16c"))) /* every AVX2 processor has F16C */
 #include "_lanes_avx2.h"
 #elif defined(RSR_HAS_NEON)
 #define PK_TARGET

@@ -12,6 +12,10 @@ PK_INLINE pk_floats PK(from_halves)(const pk_half *at) {
     return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)at));
 }
 
+PK_INLINE pk_floats PK(fused)(pk_floats a, pk_floats b, pk_floats c) {
+    return _mm256_fmadd_ps(a, b, c);
+}
+
 PK_INLINE float PK(sum)(pk_floats v) {
     const __m128 four = _mm_add_ps(_mm256_castps256_ps128(v), _mm256_extractf128_ps(v, 1));
     const __m128 two = _mm_add_ps(four, _mm_movehl_ps(four, four));

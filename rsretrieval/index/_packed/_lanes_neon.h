@@ -26,6 +26,13 @@ PK_INLINE pk_floats PK(from_halves)(const pk_half *at) {
     return pair.whole;
 }
 
+PK_INLINE pk_floats PK(fused)(pk_floats a, pk_floats b, pk_floats c) {
+    const pk_neon_pair left = {.whole = a}, right = {.whole = b};
+    pk_neon_pair sum = {.whole = c};
+    for (int i = 0; i < 2; i++) sum.half[i] = vfmaq_f32(sum.half[i], left.half[i], right.half[i]);
+    return sum.whole;
+}
+
 PK_INLINE float PK(sum)(pk_floats v) {
     const pk_neon_pair pair = {.whole = v};
     const float32x4_t four = vaddq_f32(pair.half[0], pair.half[1]);

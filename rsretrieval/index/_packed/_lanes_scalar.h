@@ -21,6 +21,13 @@ PK_INLINE pk_floats PK(from_halves)(const pk_half *at) {
     return (pk_floats)((pk_ints)size | (bits >> 15) << 31);
 }
 
+/* a * b + c, rounded once. The first factor is a byte, so a double holds the product exactly; fmaf
+   would be a hundred times slower on a processor without the instruction. */
+PK_INLINE pk_floats PK(fused)(pk_floats a, pk_floats b, pk_floats c) {
+    for (int i = 0; i < 8; i++) c[i] = (float)((double)a[i] * b[i] + c[i]);
+    return c;
+}
+
 PK_INLINE float PK(sum)(pk_floats v) {
     return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
 }

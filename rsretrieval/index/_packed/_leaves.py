@@ -15,8 +15,8 @@ from rsretrieval.index._threads import ordered_map
 
 _CANDIDATES = 64  # rows of a node from which its anchors are chosen
 _NODES_A_TASK = 128
-_ROUNDS = 6
-_NEIGHBOURS = 160  # leaves that a row can move to in one round
+_ROUNDS = 5
+_NEIGHBOURS = 128  # leaves that a row can move to in one round
 _SCORED = 1536  # leaves among which those are sought
 _ROWS_A_TASK = 8192
 

@@ -4,6 +4,8 @@
 PK_INLINE pk_floats PK(load)(const float *at) { return *(const pk_unaligned *)at; }
 PK_INLINE void PK(store)(float *at, pk_floats lanes) { *(pk_unaligned *)at = lanes; }
 
+PK_INLINE pk_floats PK(all)(float v) { return (pk_floats){v, v, v, v, v, v, v, v}; }
+
 PK_INLINE pk_floats PK(choose)(pk_ints where, pk_floats then, pk_floats otherwise) {
     return (pk_floats)((where & (pk_ints)then) | (~where & (pk_ints)otherwise));
 }
@@ -26,21 +28,34 @@ PK_LOOP float PK(apart)(const float *a, const float *b, size_t count) {
 
 /* Rotation */
 
-PK_INLINE void PK(reflect)(const pk_basis *basis, size_t j, float *vector) {
-    const size_t start = j / PK_BLOCK * PK_BLOCK, count = basis->width - start;
-    const int8_t *normal = basis->normals + pk_normal_at(basis, j);
-    const float pivot = basis->pivots[2 * j], element = vector[j];
-    float *values = vector + start;
-    pk_floats sums[4] = {{0}};
-    for (size_t at = 0; at < count; at += PK_BLOCK)
-        for (int i = 0; i < 4; i++)
-            sums[i] += PK(from_signed)(normal + at + 8 * i) * PK(load)(values + at + 8 * i);
-    const float dot = PK(sum)((sums[0] + sums[1]) + (sums[2] + sums[3])) + pivot * element;
-    const float step = dot * basis->pivots[2 * j + 1];
-    for (size_t at = 0; at < count; at += PK_BLOCK)
-        for (size_t i = at; i < at + PK_BLOCK; i += 8)
-            PK(store)(values + i, PK(load)(values + i) - PK(from_signed)(normal + i) * step);
-    vector[j] = element - pivot * step;
+/* Applies the reflections from `first`, or undoes them, in two passes for the whole set. Each
+   one's step follows from the inner products with the vector as it was, and the steps before it. */
+PK_INLINE void PK(reflect)(const pk_basis *basis, size_t first, int undo, float *vector) {
+    const size_t start = first / PK_BLOCK * PK_BLOCK, count = basis->width - start;
+    const int8_t *normals = basis->normals + pk_normal_at(basis, first);
+    const pk_pivot *pivots = basis->pivots + first;
+    float *values = vector + start, steps[PK_SET];
+    pk_floats sums[PK_SET][2] = {{{0}}};
+    for (size_t at = 0; at < count; at += 16)
+        for (int j = 0; j < PK_SET; j++)
+            for (int i = 0; i < 2; i++)
+                sums[j][i] = PK(fused)(PK(from_signed)(normals + j * count + at + 8 * i),
+                                       PK(load)(values + at + 8 * i), sums[j][i]);
+    for (int turn = 0; turn < PK_SET; turn++) {
+        const int j = undo ? PK_SET - 1 - turn : turn;
+        float dot = PK(sum)(sums[j][0] + sums[j][1]) + pivots[j].element * vector[first + j];
+        for (int i = 0; i < PK_SET; i++)
+            if (undo ? i > j : i < j) dot += steps[i] * pivots[j].overlaps[i];
+        steps[j] = -dot * pivots[j].factor;
+    }
+    for (size_t at = 0; at < count; at += 16)
+        for (size_t i = at; i < at + 16; i += 8) {
+            pk_floats moved = PK(load)(values + i);
+            for (int j = 0; j < PK_SET; j++)
+                moved = PK(fused)(PK(from_signed)(normals + j * count + i), PK(all)(steps[j]), moved);
+            PK(store)(values + i, moved);
+        }
+    for (int j = 0; j < PK_SET; j++) vector[first + j] += steps[j] * pivots[j].element;
 }
 
 /* Fixed signs keep a smooth or constant span from landing on one Walsh function. */
@@ -74,7 +89,8 @@ PK_INLINE void PK(hadamard)(float *values, size_t count) {
 PK_LOOP void PK(rotate)(const pk_basis *basis, const float *vector, size_t wanted, float *out) {
     for (size_t i = 0; i < basis->dimension; i++) out[i] = vector[i] - basis->mean[i];
     for (size_t i = basis->dimension; i < basis->width; i++) out[i] = 0;
-    for (size_t j = 0; j < basis->reflections && j < wanted; j++) PK(reflect)(basis, j, out);
+    for (size_t j = 0; j < basis->reflections && j < wanted; j += PK_SET)
+        PK(reflect)(basis, j, 0, out);
     for (size_t s = 0; s < basis->span_count && basis->spans[s].start < wanted; s++) {
         PK(flip)(basis->spans + s, out);
         PK(hadamard)(out + basis->spans[s].start, basis->spans[s].size);
@@ -86,7 +102,7 @@ PK_LOOP void PK(unrotate)(const pk_basis *basis, float *vector) {
         PK(hadamard)(vector + basis->spans[s].start, basis->spans[s].size);
         PK(flip)(basis->spans + s, vector);
     }
-    for (size_t j = basis->reflections; j--;) PK(reflect)(basis, j, vector);
+    for (size_t j = basis->reflections; j; j -= PK_SET) PK(reflect)(basis, j - PK_SET, 1, vector);
     for (size_t i = 0; i < basis->dimension; i++) vector[i] += basis->mean[i];
 }
 

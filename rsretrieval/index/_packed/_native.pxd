@@ -5,7 +5,7 @@ cdef extern from "_search.h" nogil:
     enum:
         PK_OK, PK_NO_MEMORY, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE
     enum:
-        PK_BLOCK, PK_GROUP, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD
+        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD
 
     ctypedef uint16_t pk_half
     ctypedef uint64_t pk_key
@@ -18,11 +18,13 @@ cdef extern from "_search.h" nogil:
         size_t rows, dimension
     ctypedef struct pk_span:
         pass
+    ctypedef struct pk_pivot:
+        pass
     ctypedef struct pk_basis:
         size_t dimension, width, reflections, span_count
         const float *mean
         const int8_t *normals
-        const float *pivots
+        const pk_pivot *pivots
         const pk_span *spans
     ctypedef struct pk_code:
         size_t width, head, span_count, coarse_size, fine_size

@@ -1,4 +1,8 @@
-"""Sample rows with their true neighbours, by which a build measures itself."""
+"""Sample rows with their true neighbours, by which a build measures itself.
+
+A stored row has closer kin than a new query: itself, its copies, overlapping tiles, other dates of
+its place. They are easy to find and would flatter the recall, so they are hidden from the count.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,18 +12,19 @@ from numpy.typing import NDArray
 
 from rsretrieval.index._curve import CURVE_K
 from rsretrieval.index._layout import RowNumbers
-from rsretrieval.index._packed._grouping import Smallest
+from rsretrieval.index._packed._grouping import Smallest, fingerprints
 from rsretrieval.index._rows import Rows, spans
 from rsretrieval.index._space import Floats
 
-PROBES = 1000
-RIVALS = 24  # neighbours that are known for each probe
-# A stored row has closer kin than a new query (copies, overlapping tiles, other dates of a place).
-# They are easy to find, so a few that stand well apart from the other neighbours are not counted.
-_MOST_KIN = 4
-_KIN_WITHIN = 0.6  # of the squared distance to the last rival
+_PROBES = 1000
+_RIVALS = 24  # neighbours that are known for each probe
+# A neighbour is kin if its squared distance is below this share of the farthest known one's. The
+# bar is higher after the first few, since in few dimensions true neighbours spread that widely.
+_KIN_WITHIN = np.array([0.55] * 4 + [0.1] * 12)
+_KNOWN = _RIVALS + len(_KIN_WITHIN)
+_MOST_HIDDEN = 1000
 _ROUNDING = 1 + 1e-5
-_MARGIN = 1.5  # standard errors, so that other queries reach the figure too
+_MARGIN = 2  # standard errors, so that other queries reach the figure too
 
 
 def assured(recalls: NDArray[np.float64]) -> float:
@@ -30,53 +35,73 @@ def assured(recalls: NDArray[np.float64]) -> float:
 @dataclass(frozen=True)
 class Probes:
     source: Rows
+    first_copy: RowNumbers  # for each row of the source; it stands for all of its copies below
     queries: Floats
-    hidden: RowNumbers  # each probe's own row and its kin, padded with -1
+    kin: RowNumbers  # the probe's own row first, and padded with -1
+    hidden: RowNumbers  # how many rows that makes, with their copies
     rivals: RowNumbers  # the nearest of the other rows, nearest first
     squared: Floats  # their squared distances
+    radii: Floats  # that of the tenth nearest, copies counted
 
     @classmethod
-    def draw(cls, rows: Rows, centre: Floats, random: np.random.Generator) -> Self:
-        """There must be more than CURVE_K rows."""
-        own = random.choice(len(rows), min(PROBES, len(rows)), replace=False)
+    def draw(cls, rows: Rows, centre: Floats, random: np.random.Generator) -> Self | None:
+        """Distinct rows; None if too few rows differ to measure anything."""
+        prints = np.concatenate([fingerprints(chunk) for chunk in rows.chunks()])
+        _, distinct, kinds = np.unique(prints, return_index=True, return_inverse=True)
+        first_copy = distinct[kinds]
+        copies = np.bincount(first_copy, minlength=len(rows))
+        usable = distinct[copies[distinct] <= _MOST_HIDDEN]
+        if len(usable) <= _KNOWN:
+            return None
+        own = random.choice(usable, min(_PROBES, len(usable)), replace=False)
         queries = rows[own]
-        near = _nearest(queries, rows, centre, min(len(rows), 1 + _MOST_KIN + RIVALS))
+        near = _nearest(queries, own, rows, copies > 0, centre)
         squared = _squared(queries, rows, near)
-        squared[near == own[:, None]] = np.inf
-        order = np.lexsort((near, squared))[:, :-1]
+        order = np.lexsort((near, squared))
         near, squared = np.take_along_axis(near, order, 1), np.take_along_axis(squared, order, 1)
-        spare = max(0, near.shape[1] - RIVALS)
-        is_kin = squared[:, :spare] < _KIN_WITHIN * squared[:, -1 - spare, None]
-        hidden = np.column_stack([own, np.where(is_kin, near[:, :spare], -1)])
-        rest = is_kin.sum(axis=1)[:, None] + np.arange(near.shape[1] - spare)
+        is_kin = squared[:, :-_RIVALS] < _KIN_WITHIN * squared[:, -1:]
+        is_kin &= copies[near[:, :-_RIVALS]].cumsum(axis=1) <= _MOST_HIDDEN
+        kin = np.column_stack([own, np.where(is_kin, near[:, :-_RIVALS], -1)])
+        hidden = (copies[kin] * (kin >= 0)).sum(axis=1)
+        rest = is_kin.sum(axis=1)[:, None] + np.arange(_RIVALS)
         rivals, squared = np.take_along_axis(near, rest, 1), np.take_along_axis(squared, rest, 1)
-        return cls(rows, queries, hidden, rivals, squared)
+        tenth = (copies[rivals].cumsum(axis=1) < CURVE_K).sum(axis=1, keepdims=True)
+        radii = np.take_along_axis(squared, tenth, 1) * np.float32(_ROUNDING)
+        return cls(rows, first_copy, queries, kin, hidden, rivals, squared, radii)
 
-    @property
-    def k(self) -> int:
-        """Hits to ask for, so that enough are left beside the hidden ones."""
-        return CURVE_K + self.hidden.shape[1]
-
-    def recalls(self, hits: RowNumbers, span: slice) -> NDArray[np.float64]:
+    def recalls(self, hits: RowNumbers, which: RowNumbers) -> NDArray[np.float64]:
         """For those probes, the share of the first ten hits that are as near as the true ten."""
-        is_hidden = (hits[:, :, None] == self.hidden[span, None, :]).any(axis=2)
-        first = np.argsort(is_hidden, axis=1, kind="stable")[:, :CURVE_K]
-        hits = np.take_along_axis(hits, first, 1)
-        radii = self.squared[span, CURVE_K - 1, None] * _ROUNDING
-        within = np.where(self.squared[span] <= radii, self.rivals[span], -1)
-        good = (hits[:, :, None] == within[:, None, :]).any(axis=2)
+        hits = self.first_copy[hits]
+        counted = _among(hits, self.kin[which]).argsort(kind="stable")[:, :CURVE_K]
+        hits, radii = np.take_along_axis(hits, counted, 1), self.radii[which]
+        within = np.where(self.squared[which] <= radii, self.rivals[which], -1)
+        good = _among(hits, within)
         # Where even the last rival ties, rows that are not listed can be just as near.
         if len(tied := np.flatnonzero(within[:, -1] >= 0)):
-            good[tied] = _squared(self.queries[span][tied], self.source, hits[tied]) <= radii[tied]
+            good[tied] = _squared(self.queries[which][tied], self.source, hits[tied]) <= radii[tied]
         return np.asarray(good.mean(axis=1))
 
+    def ranking_recalls(self, estimates: Floats, which: slice) -> NDArray[np.float64]:
+        """The same for the rivals alone, ranked by estimates of their distances."""
+        squared = self.squared[which]
+        best = np.take_along_axis(squared, estimates.argsort(kind="stable")[:, :CURVE_K], 1)
+        return np.asarray((best <= squared[:, CURVE_K - 1, None] * _ROUNDING).mean(axis=1))
 
-def _nearest(queries: Floats, rows: Rows, centre: Floats, k: int) -> RowNumbers:
+
+def _among(rows: RowNumbers, others: RowNumbers) -> NDArray[np.bool_]:
+    return np.asarray((rows[:, :, None] == others[:, None, :]).any(axis=2))
+
+
+def _nearest(
+    queries: Floats, own: RowNumbers, rows: Rows, wanted: NDArray[np.bool_], centre: Floats
+) -> RowNumbers:
     """By brute force. Centring keeps a large mean from drowning the distances in rounding."""
-    smallest, centred = Smallest(len(queries), k), queries - centre
+    smallest, centred = Smallest(own, _KNOWN), queries - centre
     for span in spans(len(rows), max(rows.shape[1], 256)):
         part = rows[span] - centre
-        smallest.offer(centred @ part.T, np.einsum("ij,ij->i", part, part), span.start)
+        norms = np.einsum("ij,ij->i", part, part)
+        norms[~wanted[span]] = np.inf
+        smallest.offer(centred @ part.T, norms, span.start)
     return smallest.rows()
 
 

@@ -66,8 +66,12 @@ cdef class Scanner:
         plan.eligible = eligible
         plan.shortlist = min(max(shortlist, k), eligible)
         plan.effort = min(max(effort, plan.shortlist), eligible)
-        plan.mask = NULL if mask is None else &mask[0]
-        cdef const float *given = NULL if rotated is None else &rotated[0, 0]
+        plan.mask = NULL
+        if mask is not None:
+            plan.mask = &mask[0]
+        cdef const float *given = NULL
+        if rotated is not None:
+            given = &rotated[0, 0]
         cdef void *room = malloc(pk_search_bytes(&self.index, &plan, k))
         if room == NULL:
             raise MemoryError

@@ -8,7 +8,15 @@ import numpy as np
 
 from rsretrieval.index._format import Json, section_cost
 from rsretrieval.index._options import whole_number
-from rsretrieval.index._packed._codec import BLOCK, CENTRE_SLOTS, GROUP, MAX_BITS, OVERREAD, Codec
+from rsretrieval.index._packed._codec import (
+    BLOCK,
+    CENTRE_SLOTS,
+    GROUP,
+    MAX_BITS,
+    OVERREAD,
+    SET,
+    Codec,
+)
 from rsretrieval.index._packed._types import Words
 
 PREFIX = "packed/"
@@ -58,6 +66,8 @@ class Shape:
             raise ValueError("the code does not fit the dimension")
         leaves = whole_number("leaves", meta["leaves"], 1, rows)
         reflections = whole_number("reflections", meta["reflections"], 0, dimension - 1)
+        if reflections % SET:
+            raise ValueError("the reflections are not whole sets")
         return cls(rows, dimension, leaves, reflections, head, bits)
 
     def to_json(self) -> Json:
@@ -72,7 +82,7 @@ class Shape:
         return {
             "mean": (np.float32, (self.dimension,)),
             "weights": (np.float32, (self.head,)),
-            "pivots": (np.float32, (self.reflections, 2)),
+            "pivots": (np.float32, (self.reflections, 2 + SET)),
             "nodes": (np.uint32, (-(-self.leaves // BUCKET) - 1, 3)),
             "starts": (np.uint32, (self.leaves + 1,)),
             "normals": (np.int8, (normal_bytes(self.dimension, self.reflections),)),
