@@ -17,6 +17,11 @@ def indexed(folder, embeddings, labels=None, **options):
     return folder / "x.rsr"
 
 
+def compressed(folder, embeddings, labels=None):
+    """Without a limit, so few rows would be stored whole."""
+    return indexed(folder, embeddings, labels, max_size=embeddings.nbytes // 2)
+
+
 def on_a_line(*places):
     return np.array([[place, 0] for place in places], np.float32)
 
@@ -83,38 +88,38 @@ def test_ties_and_zero_vectors_cost_no_recall(tmp_path):
 
 
 def test_a_packed_index_needs_its_own_embeddings_for_recall(tmp_path):
-    path = indexed(tmp_path, vectors(60), ["a", "b"] * 30)
+    path = compressed(tmp_path, vectors(300, 64), ["a", "b"] * 150)
     moved = (tmp_path / "e.parquet").rename(tmp_path / "moved.parquet")
     assert "--features" in succeed("evaluate", path).stderr
     assert as_json("evaluate", path)["recall"] is None
-    assert as_json("evaluate", path, "--features", moved)["recall"] > 0.9
+    assert as_json("evaluate", path, "--features", moved)["recall"] > 0.7
 
     wrong = tmp_path / "e.parquet"
-    write_table(wrong, vectors(60, 5))
+    write_table(wrong, vectors(300, 5))
     assert "dimension is 5" in refusal("evaluate", path, "--features", wrong)
-    write_table(wrong, vectors(60, seed=1))
+    write_table(wrong, vectors(300, 64, seed=1))
     assert "other vectors" in refusal("evaluate", path, "--features", wrong)
     assert as_json("evaluate", path)["recall"] is None
 
 
 def test_nothing_to_measure_is_an_error(tmp_path):
-    path = indexed(tmp_path, vectors(30))
+    path = compressed(tmp_path, vectors(300, 64))
     (tmp_path / "e.parquet").unlink()
     assert "--features" in refusal("evaluate", path, status=2)
 
 
 def test_embeddings_are_matched_by_id_after_changes(tmp_path):
-    data = vectors(80)
-    path = indexed(tmp_path, data[:60], ["a", "b"] * 30)
-    write_table(tmp_path / "more.parquet", data[60:], id=[f"new{n}" for n in range(20)])
+    data = vectors(320, 64)
+    path = compressed(tmp_path, data[:300], ["a", "b"] * 150)
+    write_table(tmp_path / "more.parquet", data[300:], id=[f"new{n}" for n in range(20)])
     with Catalog.open(path) as catalog:
         catalog.add(tmp_path / "more.parquet")
         catalog.remove([f"s{n}" for n in range(10)])
         catalog.compact()
-    write_table(tmp_path / "e.parquet", data[59::-1], id=[f"s{n}" for n in range(59, -1, -1)])
+    write_table(tmp_path / "e.parquet", data[299::-1], id=[f"s{n}" for n in range(299, -1, -1)])
     result = as_json("evaluate", path)
-    assert (result["overall"]["queries"], result["recall_queries"]) == (50, 50)
-    assert result["recall"] > 0.9
+    assert (result["overall"]["queries"], result["recall_queries"]) == (290, 290)
+    assert result["recall"] > 0.7
     assert "leaves out 20 scenes" in invoke("evaluate", path).stderr
 
 
