@@ -54,7 +54,7 @@ def fit_basis(rows: Rows, table_bytes: int, random: np.random.Generator) -> tupl
 
 def _distances(sample: Floats, centre: Floats) -> Doubles:
     parts = (sample[span].astype(float) - centre for span in spans(*sample.shape))
-    return np.sqrt(np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts]))
+    return np.concatenate([np.sqrt(np.einsum("ij,ij->i", part, part)) for part in parts])
 
 
 def _affordable(shape: tuple[int, ...], table_bytes: int) -> int:

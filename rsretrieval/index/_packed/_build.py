@@ -29,7 +29,6 @@ logger = logging.getLogger(__name__)
 
 LEAF_SIZE = 48
 _TABLE_BYTES = 1 << 20  # every query reads the whole table
-_TABLE_BYTES_A_ROW = 64
 
 
 def build(rows: Rows, out: SectionWriter, options: BuildOptions) -> Json:
@@ -66,7 +65,8 @@ def _plan(rows: Rows, options: BuildOptions, random: np.random.Generator) -> tup
     """Everything but the bits. Under a size limit, tables get a share of what is to spare."""
     count, dimension = rows.shape
     shape = Shape(count, dimension, -(-count // (options.leaf_size or LEAF_SIZE)))
-    table_bytes = min(_TABLE_BYTES, _TABLE_BYTES_A_ROW * count)
+    # About a fifth of what the codes take, so that a small collection does not pay for a table.
+    table_bytes = min(_TABLE_BYTES, count * max(64, dimension // 12))
 
     def least(shape: Shape) -> int:
         return (shape if options.keep_vectors else smallest(shape)).cost

@@ -40,7 +40,7 @@ def shortlist_for(effort: int, k: int, share: float) -> int:
 
 def exhaustive(rows: int) -> Json:
     """For rows that are too few to measure, or all alike: each search examines all of them."""
-    return {"share": min(1, _LEAST_EFFORT / rows), "effort": rows, "curve": [[rows, 1.0]]}
+    return {"share": 1, "effort": rows, "curve": [[rows, 1.0]]}
 
 
 def calibrate(
@@ -48,10 +48,11 @@ def calibrate(
 ) -> Json:
     """`ceiling` is the recall that the codes allow."""
     rows = len(probes.source)
+    most = rows - 1  # this scans every leaf; an effort of all rows would also rank them all
 
     @cache
     def measure(setting: Setting) -> float:
-        effort = rows if setting.effort == rows else round(setting.effort * _HANDICAP)
+        effort = most if setting.effort == most else round(setting.effort * _HANDICAP)
 
         def recalls(span: slice) -> NDArray[np.float64]:
             found = np.empty(span.stop - span.start)
@@ -69,14 +70,14 @@ def calibrate(
         return assured(np.concatenate(list(ordered_map(recalls, parts, threads))))
 
     goal = min(recall, ceiling - 0.1 * (1 - ceiling))
-    best = Setting(min(rows, _LEAST_EFFORT), min(rows, _LEAST_SHORTLIST))
-    while measure(best) < goal and best.shortlist < rows:
+    best = Setting(min(most, _LEAST_EFFORT), min(most, _LEAST_SHORTLIST))
+    while measure(best) < goal and best.shortlist < most:
         effort, shortlist = best
-        wider = Setting(min(rows, 2 * effort), shortlist)
-        longer = Setting(max(effort, min(rows, 2 * shortlist)), min(rows, 2 * shortlist))
+        wider = Setting(min(most, 2 * effort), shortlist)
+        longer = Setting(max(effort, min(most, 2 * shortlist)), min(most, 2 * shortlist))
         gains = {step: measure(step) - measure(best) for step in (wider, longer) if step != best}
         if max(gains.values()) < _SETTLED:
-            if measure(best) >= goal - 0.1 * (1 - goal) and effort >= rows:
+            if measure(best) >= goal - 0.1 * (1 - goal) and effort >= most:
                 break
             best = Setting(wider.effort, longer.shortlist)
         else:
@@ -84,16 +85,16 @@ def calibrate(
 
     share = best.shortlist / best.effort
     curve: Curve = []
-    for effort in _efforts(best.effort, rows):
-        reached = measure(Setting(effort, min(rows, shortlist_for(effort, CURVE_K, share))))
+    for effort in _efforts(best.effort, most):
+        reached = measure(Setting(effort, min(most, shortlist_for(effort, CURVE_K, share))))
         curve.append((effort, max(round(reached, 4), curve[-1][1] if curve else 0)))
         if effort >= best.effort and reached >= max(goal, ceiling - 0.1 * (1 - ceiling)):
             break
-    effort = max(effort_for(curve, min(goal, curve[-1][1])), min(rows, _LEAST_EFFORT))
+    effort = max(effort_for(curve, min(goal, curve[-1][1])), min(most, _LEAST_EFFORT))
     return {"share": share, "effort": effort, "curve": [list(point) for point in curve]}
 
 
-def _efforts(middle: int, rows: int) -> list[int]:
+def _efforts(middle: int, most: int) -> list[int]:
     """Close together around the default, and further apart away from it."""
     octaves = (-6, -5, -4, -3, -2, -1.5, -1, -0.5, 0, 1, 2, 3.5, 5)
-    return sorted({min(rows, max(4 * CURVE_K, round(middle * 2**step))) for step in octaves})
+    return sorted({min(most, max(4 * CURVE_K, round(middle * 2**step))) for step in octaves})

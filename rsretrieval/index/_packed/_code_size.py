@@ -114,7 +114,8 @@ class Trial:
 
         def rotate(span: slice) -> NDArray[np.float64]:
             part = self._rivals[span]
-            part.flat = basis.rotation.rotate(probes.source[rivals[span].ravel()]).ravel()
+            rotated = basis.rotation.rotate(probes.source[rivals[span].ravel()])
+            part[:] = rotated.reshape(part.shape)
             gaps = part - self._means[self._leaves[span]], part - self._queries[span]
             return np.array([self._shares(gap) for gap in gaps])
 

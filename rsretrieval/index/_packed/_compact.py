@@ -96,7 +96,9 @@ def _place(
     extra = encode_centres(
         leaf_means(members, fresh, basis), old.model.codec, shape.head, basis.unit
     )
-    centres = Centres(*(np.concatenate(pair) for pair in zip(centres, extra, strict=True)))
+    centres = Centres(
+        np.vstack([centres.heads, extra.heads]), np.vstack([centres.tails, extra.tails])
+    )
     every = np.arange(len(centres.heads), dtype=np.uint32)
     tree, former = arrange(centres.heads[:, : shape.head // 2], every, random)
     chosen = former[nearest_leaves(points, tree.summaries, tree.nodes, threads)]
@@ -108,9 +110,9 @@ def _rescaled(meta: Json, rows: int) -> Json:
     growth = rows / meta["rows"]
 
     def scaled(effort: int) -> int:
-        if effort >= meta["rows"]:
-            return rows
-        return min(rows, math.ceil(effort * max(1, growth) ** _EFFORT_GROWTH))
+        if effort >= meta["rows"] - 1:  # every leaf was scanned
+            return max(1, effort + rows - int(meta["rows"]))
+        return max(1, min(rows - 1, math.ceil(effort * math.pow(max(1, growth), _EFFORT_GROWTH))))
 
     curve = {scaled(effort): recall for effort, recall in meta["curve"]}
     return {"effort": scaled(meta["effort"]), "curve": sorted(curve.items())}

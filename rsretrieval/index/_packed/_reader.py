@@ -11,6 +11,7 @@ from rsretrieval.index._layout import Found, Mask, RowNumbers
 from rsretrieval.index._options import BuildOptions, whole_number
 from rsretrieval.index._packed._calibrate import shortlist_for
 from rsretrieval.index._packed._compact import compact
+from rsretrieval.index._packed._masked import search_masked
 from rsretrieval.index._packed._scanner import Damaged
 from rsretrieval.index._packed._sections import Stored
 from rsretrieval.index._packed._shape import PREFIX, Shape
@@ -18,15 +19,11 @@ from rsretrieval.index._rows import Rows, spans
 from rsretrieval.index._space import Floats
 from rsretrieval.index._writer import SectionWriter
 
-# A mask can leave only rows that are far from the query, among which the tree and the coarse codes
-# are less sure. The effort grows with the share that it refuses, up to this factor.
-_MASKED_EFFORT = 3
-
 
 class Reader:
     def __init__(self, file: IndexFile, meta: Json) -> None:
         shape, unit, self._share = Shape.parse(meta), float(meta["unit"]), float(meta["share"])
-        if not (0 < self._share <= 1 and abs(math.log2(unit)) <= 100):
+        if not (1e-6 <= self._share <= 1 and abs(math.log2(unit)) <= 100):
             raise ValueError("a scale is out of range")
         for name in ("fitted", "folded"):
             whole_number(name, meta[name], 0)
@@ -39,12 +36,17 @@ class Reader:
     def search(
         self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
     ) -> Found:
-        if mask is not None:
-            refused = 1 - eligible / self.shape[0]
-            effort = round(effort * min(_MASKED_EFFORT, 1 + 2 * _MASKED_EFFORT * refused))
+        if effort == self.shape[0]:
+            effort = math.ceil(effort / self._share)  # rank every row, too
+        if mask is None:
+            return self._search(queries, k, effort, None, eligible)
+        most = math.ceil(eligible / self._share)
+        return search_masked(self._search, queries, k, effort, mask, eligible, most)
+
+    def _search(
+        self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
+    ) -> Found:
         shortlist = shortlist_for(effort, k, self._share)
-        if effort >= self.shape[0] and self.exact_vectors is not None:
-            shortlist = max(shortlist, eligible // 4)
         try:
             return self._scanner.search(queries, k, effort, shortlist, mask, eligible)
         except Damaged as error:

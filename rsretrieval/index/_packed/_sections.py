@@ -131,7 +131,7 @@ def _centre_slots(starts: Words, slots: int) -> RowNumbers:
 
 def _row_slots(starts: Words, slots: int) -> RowNumbers:
     ahead = np.repeat(slots * np.arange(1, len(starts)), np.diff(starts))
-    return ahead + np.arange(len(ahead))
+    return np.add(ahead, np.arange(len(ahead)), dtype=np.int64)
 
 
 def _gathered(tables: Sequence[Bytes], where: RowNumbers) -> Iterator[Bytes]:

@@ -14,7 +14,8 @@ _LARGEST_HALF = 65_504
 
 def to_halves(values: Floats, unit: float = 1) -> HalfBits:
     limit = _LARGEST_HALF * unit
-    return (values.clip(-limit, limit) / np.float32(unit)).astype(np.float16).view(np.uint16)
+    scaled: Floats = values.clip(-limit, limit) / np.float32(unit)
+    return scaled.astype(np.float16).view(np.uint16)
 
 
 def from_halves(bits: HalfBits, unit: float = 1) -> Floats:
