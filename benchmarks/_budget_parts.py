@@ -22,7 +22,7 @@ _METHODS = (
     _peers.FAISS_SQ8_MAPPED,
 )
 _TIGHTEST = "16"
-_ZONES = ("ours: HNSW does not fit", "ours: faster", "HNSW", "neither")
+_ZONES = ("ours: HNSW does not fit", "ours: faster", "HNSW", "neither, or not measured")
 
 
 def _heading(budget: str) -> str:

@@ -34,7 +34,7 @@ class Method(ABC):
     name: str
     mapped: bool = field(default=False, kw_only=True)  # It reads its file while it searches.
 
-    module: ClassVar[str]
+    module: ClassVar[str]  # Imported before anything is timed.
     package: ClassVar[str]
     thread_safe: ClassVar[bool] = False
     has_default: ClassVar[bool] = False  # The empty setting is worth measuring.
@@ -67,7 +67,6 @@ class Method(ABC):
 class _EdgeANN(Method):
     mapped: bool = field(default=True, kw_only=True)
 
-    module = "rsretrieval.index"
     package = "rsretrieval"
     thread_safe = True
     has_default = True
@@ -85,7 +84,7 @@ class _EdgeANN(Method):
         return tune
 
     def ladders(self, rows: int) -> list[Ladder]:
-        return [Ladder("effort", 128, 4 * rows, {})]
+        return [Ladder("effort", 64, 4 * rows, {})]
 
     def version(self) -> str:
         """A hash of the layout's code, since that changes far more often than the version."""
@@ -102,6 +101,7 @@ class _EdgeANN(Method):
 
 @dataclass(frozen=True)
 class Packed(_EdgeANN):
+    module = "rsretrieval.index._packed"
     other_layout = "forest"
 
     @property
@@ -120,6 +120,7 @@ class Forest(_EdgeANN):
     leaf_size: int = 50
     random_anchors: bool = False
 
+    module = "rsretrieval.index._forest"
     other_layout = "packed"
 
     @property
