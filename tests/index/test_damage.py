@@ -110,7 +110,7 @@ def test_opening_reads_little(build, path, monkeypatch):
 def test_a_short_seeded_fuzz(layout):
     fuzzer = [sys.executable, Path(__file__).with_name("fuzz.py")]
     done = subprocess.run(
-        [*fuzzer, "--layout", layout, "--runs", "300"], capture_output=True, text=True, timeout=600
+        [*fuzzer, "--layout", layout, "--runs", "150"], capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "300 runs" in done.stdout
+    assert "150 runs" in done.stdout

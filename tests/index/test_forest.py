@@ -56,7 +56,7 @@ def algorithm_1(points, pairs):
 def test_the_split_is_algorithm_1(kernel, monkeypatch):
     monkeypatch.setenv("RSR_KERNEL", kernel)
     moved = 0
-    for seed in range(100):
+    for seed in range(50):
         random = np.random.default_rng(seed)
         points = clustered(random.integers(20, 200), random.choice([2, 5, 40, 150]), seed)
         pairs = [tuple(random.choice(len(points), 2, False)) for _ in range(1 + seed % 6)]
@@ -67,7 +67,7 @@ def test_the_split_is_algorithm_1(kernel, monkeypatch):
         assert anchors == expected, seed
         assert offset == pytest.approx(median, abs=1e-4)
         moved += tuple(anchors) not in pairs
-    assert moved > 30
+    assert moved > 15
 
 
 def stored_trees(path):

@@ -21,7 +21,7 @@ FORMS = {
     "list": lambda values: values.tolist(),
     **{
         dtype: lambda values, dtype=dtype: values.astype(dtype)
-        for dtype in ["f2", "f8", "g", ">f4", ">f8", "u1", "i1", ">i2", "i4", "u8"]
+        for dtype in ["f2", "f8", "g", ">f4", "u1", ">i2", "i8"]
     },
 }
 

@@ -141,7 +141,7 @@ def test_large_scratch_claims_its_room_first_and_has_no_name(path, can_allocate)
 def test_ctrl_c_stops_a_build_and_leaves_the_former_index(build, layout, path, threads):
     build(VECTORS)
     content, running = path.read_bytes(), threading.active_count()
-    vectors = clustered(300_000, 32)
+    vectors = np.random.default_rng(0).random((300_000, 32), np.float32)
     options = {"trees": 10_000} if layout == "forest" else {}  # hours of work
 
     def open_and_interrupt(*args, begin=SectionWriter.__init__):

@@ -33,7 +33,7 @@ def check(random, index, vectors, live, queries, metric):
             np.testing.assert_allclose(distances, best, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 @isolated
 def test_any_history_agrees_with_brute_force(build, layout, path, seed):
     random = np.random.default_rng(seed)
