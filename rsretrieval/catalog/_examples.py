@@ -174,7 +174,7 @@ class Examples:
         cut = [scene for scene in snapshot.records.rows_by_path([path]) if snapshot.live[scene[2]]]
         row = next((row for _, own, row in cut if own == window), None)
         recorded = snapshot.read_options(cut[0][2]) if cut else snapshot.origins.read_options(0)
-        read = self._reader(partial(read_pixels, path, window), recorded)
+        read = self.reader(partial(read_pixels, path, window), recorded)
         return Example(scene_id(name, window), read=read, image=path, row=row)
 
     def _of_array(self, query: Any) -> Example:
@@ -188,7 +188,7 @@ class Examples:
                     "search_many. If it is an image of one band, give it a third axis."
                 )
         recorded = self._snapshot.origins.read_options(0)
-        return Example("image", read=self._reader(partial(pixels_from_array, query), recorded))
+        return Example("image", read=self.reader(partial(pixels_from_array, query), recorded))
 
     def _is_vectors(self, query: Any) -> bool:
         if not isinstance(query, np.ndarray) or query.ndim != 2:
@@ -197,7 +197,7 @@ class Examples:
             return True
         return query.dtype.kind == "f" and len(query.T) == self._snapshot.index.space.dimension
 
-    def _reader(
+    def reader(
         self, read: Callable[[ReadOptions, int | None], Pixels], recorded: ReadOptions
     ) -> Callable[[int | None], Pixels]:
         # What was said of the index's files does not hold for those of another sensor.

@@ -35,7 +35,7 @@ def draw_footprints(atlas: Atlas, view: View, mask: Mask | None) -> Image.Image:
             _mark(outlined, large)
             _mark(inner, large + np.array([[1], [1], [0], [0]]))
     count, outlines = (c.cumsum(0).cumsum(1)[:-1, :-1] for c in (covered, outlined - inner))
-    opacity = np.where(count > 0, 90 + 30 * np.log2(np.maximum(count, 1)), 0) + 70 * (outlines > 0)
+    opacity = np.where(count > 0, 120 + 25 * np.log2(np.maximum(count, 1)), 0) + 70 * (outlines > 0)
     picture = Image.new("RGB", (view.width, view.height), _TINT)
     picture.putalpha(Image.fromarray(opacity.clip(0, 255).astype(np.uint8)))
     return picture

@@ -67,4 +67,4 @@ def read_image(body: bytes, catalog: Catalog, sensor: str | None, bands: str | N
     snapshot, longest_side = catalog._snapshot, catalog._encoder().max_side
     examples = Examples(snapshot, catalog._encoder, {"sensor": sensor, "bands": bands})
     read = partial(pixels_from_upload, body, MAX_PIXELS)
-    return examples._reader(read, snapshot.origins.read_options(0))(longest_side)
+    return examples.reader(read, snapshot.origins.read_options(0))(longest_side)

@@ -3,6 +3,9 @@
 import { getJson } from "./api.js";
 import { element } from "./dom.js";
 
+/** Descriptions are Markdown, of which they use only `code`. */
+const prose = (text = "") => text.split("`").map((t, i) => (i % 2 ? element("code", {}, t) : t));
+
 function typeText(schema) {
   if (schema.$ref) return schema.$ref.split("/").at(-1);
   if (schema.anyOf) return schema.anyOf.map(typeText).join(" or ");
@@ -14,7 +17,7 @@ function typeText(schema) {
 function row(name, schema, description) {
   const hasDefault = ["string", "number", "boolean"].includes(typeof schema.default);
   const type = typeText(schema) + (hasDefault ? `; default ${schema.default}` : "");
-  const cells = [type, description].map((text) => element("td", {}, text));
+  const cells = [type, description].map((text) => element("td", {}, ...prose(text)));
   return element("tr", {}, element("th", { scope: "row" }, name), ...cells);
 }
 
@@ -34,7 +37,7 @@ function routeSection(path, method, { description, parameters = [], requestBody,
   return section(
     `${method.toUpperCase()} ${path}`,
     parameters.map((parameter) => row(parameter.name, parameter.schema, parameter.description)),
-    element("p", {}, description),
+    element("p", {}, ...prose(description)),
     requestBody && contentText("Takes", requestBody.content),
     contentText("Gives", responses[200].content),
   );
@@ -51,7 +54,7 @@ try {
     return Object.entries(methods).map(([method, route]) => routeSection(path, method, route));
   });
   const schemas = Object.entries(components.schemas).map(schemaSection);
-  main.append(element("p", {}, info.description), ...routes, ...schemas);
+  main.append(element("p", {}, ...prose(info.description)), ...routes, ...schemas);
 } catch (error) {
   main.append(element("p", { className: "notice error" }, error.message));
 }

@@ -34,7 +34,7 @@ export function drawGraticule(pen, view) {
 }
 
 export function drawArea(pen, [x, y, width, height]) {
-  Object.assign(pen, { fillStyle: "#f59e0b22", strokeStyle: QUERY, lineWidth: 2 });
+  Object.assign(pen, { fillStyle: "#f59e0b0f", strokeStyle: QUERY, lineWidth: 2 });
   pen.setLineDash([6, 4]);
   // Close up, an outline millions of pixels long would take a dash for each.
   const [left, top] = [Math.max(x, -9), Math.max(y, -9)];
