@@ -27,7 +27,7 @@ from rsretrieval.index._writer import SectionWriter
 
 logger = logging.getLogger(__name__)
 
-LEAF_SIZE = 48
+LEAF_SIZE = 64
 _TABLE_BYTES = 1 << 20  # every query reads the whole table
 
 

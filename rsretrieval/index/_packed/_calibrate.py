@@ -1,7 +1,8 @@
 """Finds the cheapest search that reaches the recall, and measures the recall at other efforts."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,87 +15,91 @@ from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._space import Floats
 from rsretrieval.index._threads import ordered_map
 
-_LEAST_EFFORT = 256
-_LEAST_SHORTLIST = 24
 _RANKING_COST = 30  # of a shortlisted row, in scanned rows
 _TASK_COST = 1 << 22
 _MOST_COST = 100_000_000  # of one measurement; a dear search is tried on fewer probes
 _LEAST_PROBES = 150
 _HANDICAP = 0.9  # a probe has drawn its leaf towards itself, which a new query has not
-_SETTLED = 0.0005  # a gain in recall that is not worth twice the work
+_STALLED = 0.0005  # a gain in recall too small to tell which limit holds the search back
+_OCTAVES = (-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3.5, 5)  # of the curve, about the default
 
 
 class Setting(NamedTuple):
-    effort: int
-    shortlist: int
+    effort: int  # rows whose coarse codes are scanned
+    shortlist: int  # those of them that go on to be ranked
 
     @property
     def cost(self) -> int:
         return self.effort + _RANKING_COST * self.shortlist
 
+    def shortlist_for(self, effort: int, k: int) -> int:
+        """Carry the balance of this setting over to another search."""
+        ratio = effort / self.effort
+        scaled = self.shortlist * max(ratio, math.sqrt(ratio)) * math.sqrt(max(1, k / CURVE_K))
+        return max(math.ceil(scaled), k + k // 2 + 4)
 
-def shortlist_for(effort: int, k: int, share: float) -> int:
-    """How many of the scanned rows go on to be ranked."""
-    return max(math.ceil(effort * share * math.sqrt(max(1, k / CURVE_K))), k + k // 2 + 4)
+
+_LEAST = Setting(256, 24)
 
 
 def exhaustive(rows: int) -> Json:
-    """For rows that are too few to measure, or all alike: each search examines all of them."""
-    return {"share": 1, "effort": rows, "curve": [[rows, 1.0]]}
+    """For rows that are too few to measure, or all alike: each search ranks all of them."""
+    return {"balance": [1, 1], "effort": rows, "curve": [[rows, 1.0]]}
 
 
 def calibrate(
     scanner: Scanner, probes: Probes, rotated: Floats, ceiling: float, recall: float, threads: int
 ) -> Json:
     """`ceiling` is the recall that the codes allow."""
-    rows = len(probes.source)
-    most = rows - 1  # this scans every leaf; an effort of all rows would also rank them all
-
-    @cache
-    def measure(setting: Setting) -> float:
-        effort = most if setting.effort == most else round(setting.effort * _HANDICAP)
-
-        def recalls(span: slice) -> NDArray[np.float64]:
-            found = np.empty(span.stop - span.start)
-            for hidden in np.unique(probes.hidden[span]).tolist():
-                # Hidden rows take places that a new query would have free.
-                which = np.flatnonzero(probes.hidden[span] == hidden) + span.start
-                sizes = CURVE_K + hidden, effort, setting.shortlist + hidden
-                hits, _ = scanner.search(probes.queries[which], *sizes, None, rows, rotated[which])
-                found[which - span.start] = probes.recalls(hits, which)
-            return found
-
-        count = min(len(rotated), max(_LEAST_PROBES, _MOST_COST // setting.cost))
-        step = max(1, min(125, _TASK_COST // setting.cost))
-        parts = (slice(at, min(at + step, count)) for at in range(0, count, step))
-        return assured(np.concatenate(list(ordered_map(recalls, parts, threads))))
-
-    goal = min(recall, ceiling - 0.1 * (1 - ceiling))
-    best = Setting(min(most, _LEAST_EFFORT), min(most, _LEAST_SHORTLIST))
-    while measure(best) < goal and best.shortlist < most:
-        effort, shortlist = best
-        wider = Setting(min(most, 2 * effort), shortlist)
-        longer = Setting(max(effort, min(most, 2 * shortlist)), min(most, 2 * shortlist))
-        gains = {step: measure(step) - measure(best) for step in (wider, longer) if step != best}
-        if max(gains.values()) < _SETTLED:
-            if measure(best) >= goal - 0.1 * (1 - goal) and effort >= most:
-                break
-            best = Setting(wider.effort, longer.shortlist)
-        else:
-            best = max(gains, key=lambda step: gains[step] / (step.cost - best.cost))
-
-    share = best.shortlist / best.effort
+    most = len(probes.source) - 1  # scans every leaf; an effort of all rows would rank them all too
+    measure = cache(partial(_measure, scanner, probes, rotated, threads))
+    near_ceiling = ceiling - 0.1 * (1 - ceiling)
+    goal = min(recall, near_ceiling)
+    best = _climb(measure, goal, most)
     curve: Curve = []
-    for effort in _efforts(best.effort, most):
-        reached = measure(Setting(effort, min(most, shortlist_for(effort, CURVE_K, share))))
+    for effort in sorted({min(most, math.ceil(best.effort * 2**step)) for step in _OCTAVES}):
+        if effort < 4 * CURVE_K and effort < best.effort:
+            continue
+        reached = measure(Setting(effort, min(most, best.shortlist_for(effort, CURVE_K))))
         curve.append((effort, max(round(reached, 4), curve[-1][1] if curve else 0)))
-        if effort >= best.effort and reached >= max(goal, ceiling - 0.1 * (1 - ceiling)):
+        if effort >= best.effort and reached >= near_ceiling:
             break
-    effort = max(effort_for(curve, min(goal, curve[-1][1])), min(most, _LEAST_EFFORT))
-    return {"share": share, "effort": effort, "curve": [list(point) for point in curve]}
+    effort = max(effort_for(curve, min(goal, curve[-1][1])), min(most, _LEAST.effort))
+    return {"balance": list(best), "effort": effort, "curve": [list(point) for point in curve]}
 
 
-def _efforts(middle: int, most: int) -> list[int]:
-    """Close together around the default, and further apart away from it."""
-    octaves = (-6, -5, -4, -3, -2, -1.5, -1, -0.5, 0, 1, 2, 3.5, 5)
-    return sorted({min(most, max(4 * CURVE_K, round(middle * 2**step))) for step in octaves})
+def _climb(measure: Callable[[Setting], float], goal: float, most: int) -> Setting:
+    """Raise whichever of the two limits buys more recall for its cost, until the goal is met."""
+    best = Setting(*(min(most, limit) for limit in _LEAST))
+    while (reached := measure(best)) < goal and best.shortlist < most:
+        factor = 2 if goal - reached > 0.04 else math.sqrt(2)
+        effort, shortlist = (min(most, round(limit * factor)) for limit in best)
+        steps = Setting(effort, best.shortlist), Setting(max(best.effort, shortlist), shortlist)
+        gains = {step: measure(step) - reached for step in steps if step != best}
+        if max(gains.values()) >= _STALLED:
+            best = max(gains, key=lambda step: gains[step] / (step.cost - best.cost))
+        elif best.effort == most and goal - reached < 0.1 * (1 - goal):
+            break
+        else:
+            best = Setting(*(min(most, 2 * limit) for limit in best))
+    return best
+
+
+def _measure(
+    scanner: Scanner, probes: Probes, rotated: Floats, threads: int, setting: Setting
+) -> float:
+    rows = len(probes.source)
+    effort = setting.effort if setting.effort == rows - 1 else round(setting.effort * _HANDICAP)
+
+    def recalls(which: NDArray[np.int64]) -> NDArray[np.float64]:
+        # Hidden rows take places that a new query would have free.
+        hidden = int(probes.hidden[which[0]])
+        sizes = CURVE_K + hidden, effort, setting.shortlist + hidden
+        hits, _ = scanner.search(probes.queries[which], *sizes, None, rows, rotated[which])
+        return probes.recalls(hits, which)
+
+    hidden = probes.hidden[: max(_LEAST_PROBES, _MOST_COST // setting.cost)]
+    step = max(1, min(125, _TASK_COST // setting.cost))
+    alike = (np.flatnonzero(hidden == count) for count in np.unique(hidden))
+    tasks = (group[at : at + step] for group in alike for at in range(0, len(group), step))
+    return assured(np.concatenate(list(ordered_map(recalls, tasks, threads))))

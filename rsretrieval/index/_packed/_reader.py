@@ -9,22 +9,25 @@ from rsretrieval.index._file import IndexFile
 from rsretrieval.index._format import Json
 from rsretrieval.index._layout import Found, Mask, RowNumbers
 from rsretrieval.index._options import BuildOptions, whole_number
-from rsretrieval.index._packed._calibrate import shortlist_for
+from rsretrieval.index._packed._calibrate import Setting
 from rsretrieval.index._packed._compact import compact
 from rsretrieval.index._packed._masked import search_masked
 from rsretrieval.index._packed._scanner import Damaged
 from rsretrieval.index._packed._sections import Stored
 from rsretrieval.index._packed._shape import PREFIX, Shape
-from rsretrieval.index._rows import Rows, spans
+from rsretrieval.index._rows import MAX_ROWS, Rows, spans
 from rsretrieval.index._space import Floats
 from rsretrieval.index._writer import SectionWriter
 
 
 class Reader:
     def __init__(self, file: IndexFile, meta: Json) -> None:
-        shape, unit, self._share = Shape.parse(meta), float(meta["unit"]), float(meta["share"])
-        if not (1e-6 <= self._share <= 1 and abs(math.log2(unit)) <= 100):
-            raise ValueError("a scale is out of range")
+        shape, unit = Shape.parse(meta), float(meta["unit"])
+        if not abs(math.log2(unit)) <= 100:
+            raise ValueError("the unit is out of range")
+        self._balance = Setting(
+            *(whole_number("balance", size, 1, MAX_ROWS) for size in meta["balance"])
+        )
         for name in ("fitted", "folded"):
             whole_number(name, meta[name], 0)
         self._file, self._meta = file, meta
@@ -36,17 +39,17 @@ class Reader:
     def search(
         self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
     ) -> Found:
+        most = eligible * -(-self._balance.effort // self._balance.shortlist)  # ranks every row
         if effort == self.shape[0]:
-            effort = math.ceil(effort / self._share)  # rank every row, too
+            effort = most
         if mask is None:
             return self._search(queries, k, effort, None, eligible)
-        most = math.ceil(eligible / self._share)
         return search_masked(self._search, queries, k, effort, mask, eligible, most)
 
     def _search(
         self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
     ) -> Found:
-        shortlist = shortlist_for(effort, k, self._share)
+        shortlist = self._balance.shortlist_for(effort, k)
         try:
             return self._scanner.search(queries, k, effort, shortlist, mask, eligible)
         except Damaged as error:

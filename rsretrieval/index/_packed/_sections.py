@@ -126,7 +126,7 @@ def write_sections(
 
 def _centre_slots(starts: Words, slots: int) -> RowNumbers:
     first = starts[:-1] + slots * np.arange(len(starts) - 1)
-    return np.add.outer(first, np.arange(slots)).ravel()
+    return np.asarray(first[:, None] + np.arange(slots)).ravel()
 
 
 def _row_slots(starts: Words, slots: int) -> RowNumbers:
