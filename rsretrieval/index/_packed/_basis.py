@@ -1,5 +1,7 @@
 """Fits the rotation to a sample: its mean, its principal axes, and how many of them to store."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """Builds a packed index: basis, leaves, code size, records, and then its own measurement."""
 
+from __future__ import annotations
+
 import logging
 from dataclasses import replace
 from functools import cache

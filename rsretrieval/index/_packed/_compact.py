@@ -1,5 +1,7 @@
 """Folds removals and additions in. A row that is stored keeps its records, byte for byte."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +20,7 @@ from rsretrieval.index._packed._encoding import (
     leaf_means,
     route_points,
 )
-from rsretrieval.index._packed._leaves import arrange, make_leaves, nearest_leaves
+from rsretrieval.index._packed._leaves import Leaves, arrange, find_homes, make_leaves
 from rsretrieval.index._packed._sections import Records, Stored, write_sections
 from rsretrieval.index._packed._types import Words
 from rsretrieval.index._rows import Rows, spans
@@ -46,19 +48,17 @@ def compact(
         return build(_joined(vectors, np.flatnonzero(keep), added, out), out, options)
 
     random = np.random.default_rng(options.seed)
-    centres, added_leaves = _place(old, added, out, options, random)
+    old_leaves, *old_slots = old.locate(keep)
+    leaves, centres = _place(old, old_leaves, added, out, options, random)
+    added_leaves = leaves.leaf_of[len(old_leaves) :]
     new = encode_rows(added, added_leaves, centres, model.basis, model.codec, out, threads)
-    old_leaves, *old_slots = (part[keep] for part in old.locate())
-    summaries = centres.heads[:, : model.shape.head // 2]
-    leaves, former = arrange(summaries, np.concatenate([old_leaves, added_leaves]), random)
     coarse, fine = (
         Records([table, records], np.append(slots, len(table) + np.arange(len(added))))
         for table, records, slots in zip(
             (old.arrays["coarse"], old.arrays["fine"]), new, old_slots, strict=True
         )
     )
-    shape = replace(model.shape, rows=len(leaves.leaf_of), leaves=len(former))
-    centres = Centres(centres.heads[former], centres.tails[former])
+    shape = replace(model.shape, rows=len(leaves.leaf_of), leaves=len(leaves.summaries))
     write_sections(out, model._replace(shape=shape), leaves, centres, coarse, fine)
     return meta | shape.to_json() | {"folded": folded} | _rescaled(meta, shape.rows)
 
@@ -76,33 +76,37 @@ def _joined(
 
 
 def _place(
-    old: Stored, added: Rows, out: SectionWriter, options: BuildOptions, random: np.random.Generator
-) -> tuple[Centres, Words]:
-    """The centres, with any new ones after the old, and the leaf of each added row.
-
-    Rows that crowd into a leaf are a new kind of scene, and get leaves of their own.
-    """
+    old: Stored,
+    old_leaves: Words,
+    added: Rows,
+    out: SectionWriter,
+    options: BuildOptions,
+    random: np.random.Generator,
+) -> tuple[Leaves, Centres]:
+    """Give the added rows leaves. Those that crowd into one are a new kind, and get their own."""
     (shape, basis, _), threads = old.model, options.threads
-    centres = old.centres()
+    centres, summaries, nodes = old.centres(), old.arrays["summaries"], old.arrays["nodes"]
     points = route_points(added, basis, shape.head, out, threads)
-    leaf_of = nearest_leaves(points, old.arrays["summaries"], old.arrays["nodes"], threads)
+    homes = find_homes(points, summaries, nodes, threads)
     size = options.leaf_size or LEAF_SIZE
-    arrivals = np.bincount(leaf_of, minlength=shape.leaves)
-    crowded = (arrivals > size // 2) | (arrivals + np.diff(old.arrays["starts"]) > 3 * size)
-    if len(crowd := np.flatnonzero(crowded[leaf_of])) < size // 2 + 1:
-        return centres, leaf_of
-    fresh = make_leaves(points[crowd], -(-len(crowd) // (size * 3 // 4 + 1)), random, threads)
-    members = _joined(added.__getitem__, crowd, Rows.of_stored(added[:0]), out)
-    extra = encode_centres(
-        leaf_means(members, fresh, basis), old.model.codec, shape.head, basis.unit
-    )
-    centres = Centres(
-        np.vstack([centres.heads, extra.heads]), np.vstack([centres.tails, extra.tails])
-    )
-    every = np.arange(len(centres.heads), dtype=np.uint32)
-    tree, former = arrange(centres.heads[:, : shape.head // 2], every, random)
-    chosen = former[nearest_leaves(points, tree.summaries, tree.nodes, threads)]
-    return centres, chosen.astype(np.uint32)
+    arrivals, stayers = (np.bincount(part, minlength=shape.leaves) for part in (homes, old_leaves))
+    crowd = np.flatnonzero(((arrivals > size // 2) | (arrivals + stayers > 3 * size))[homes])
+    if len(crowd) > size // 2:
+        fresh = make_leaves(points[crowd], -(-len(crowd) // (size * 3 // 4 + 1)), random, threads)
+        members = _joined(added.__getitem__, crowd, Rows.of_stored(added[:0]), out)
+        means = leaf_means(members, fresh, basis)
+        extra = encode_centres(means, old.model.codec, shape.head, basis.unit)
+        centres = Centres(
+            np.vstack([centres.heads, extra.heads]), np.vstack([centres.tails, extra.tails])
+        )
+        every = np.arange(len(centres.heads), dtype=np.uint32)
+        tree, former = arrange(centres.heads[:, : shape.head // 2], every, random)
+        homes = former[find_homes(points, tree.summaries, tree.nodes, threads)].astype(np.uint32)
+    elif (arrivals + stayers).all():
+        return Leaves(summaries, nodes, np.concatenate([old_leaves, homes])), centres
+    leaf_of = np.concatenate([old_leaves, homes])
+    leaves, former = arrange(centres.heads[:, : shape.head // 2], leaf_of, random)
+    return leaves, Centres(centres.heads[former], centres.tails[former])
 
 
 def _rescaled(meta: Json, rows: int) -> Json:

@@ -106,7 +106,7 @@ PK_INLINE float PK(span_scale)(const pk_span *span, const float *values) {
         largest = bits > largest ? bits : largest;
     }
     const float reach = PK_LEVELS[span->bits].linear + PK_LEVELS[span->bits].cubic;
-    const float allowed = reach * (1 + PK_OVERLOAD / (float)(1 << span->bits));
+    const float allowed = reach * (1 + 2 / (float)(1 << span->bits)); /* two steps further */
     const float spread = sqrtf(PK(dot)(values, values, span->size) / (float)span->size);
     return pk_float(largest) > allowed * spread ? pk_float(largest) / allowed : spread;
 }

@@ -15,9 +15,6 @@ typedef float pk_unaligned __attribute__((vector_size(32), aligned(4), may_alias
 typedef int32_t pk_ints __attribute__((vector_size(32)));
 
 #define PK_ROUNDER 0x1.8p23f /* added to a small float, it leaves the integer in the low bits */
-#ifndef PK_OVERLOAD
-#define PK_OVERLOAD 2.0f
-#endif
 
 typedef struct {
     void (*rotate)(const pk_basis *, const float *, size_t, float *);

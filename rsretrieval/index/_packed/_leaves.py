@@ -1,5 +1,7 @@
 """Groups rows into leaves, and grows the anchor tree over the leaves' summaries."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -49,7 +51,14 @@ def make_leaves(points: HalfBits, count: int, random: np.random.Generator, threa
         summaries = to_halves(averaged(sums, leaf_of))
         leaves, _ = arrange(summaries, leaf_of, random)
         summaries, leaf_of = leaves.summaries, _moved(points, leaves, threads)
-    return arrange(summaries, leaf_of, random)[0]
+    leaves, _ = arrange(summaries, leaf_of, random)
+    # So that each row is found by a search for itself.
+    homes = find_homes(points, leaves.summaries, leaves.nodes, threads, leaves.leaf_of)
+    deserted = np.bincount(homes, minlength=len(leaves.summaries)) == 0
+    while deserted.any():  # dropping a leaf would take a new tree, so its rows stay
+        homes = np.where(deserted[leaves.leaf_of], leaves.leaf_of, homes)
+        deserted = np.bincount(homes, minlength=len(deserted)) == 0
+    return leaves._replace(leaf_of=homes)
 
 
 def averaged(sums: Floats, leaf_of: Words) -> Floats:
@@ -70,11 +79,15 @@ def arrange(
     return Leaves(summaries[former], nodes, renumbered[leaf_of]), former
 
 
-def nearest_leaves(points: HalfBits, summaries: HalfBits, nodes: Words, threads: int) -> Words:
+def find_homes(
+    points: HalfBits, summaries: HalfBits, nodes: Words, threads: int, present: Words | None = None
+) -> Words:
+    """For each point, a leaf that a search for it meets: its present one, or else the nearest."""
     router = _grouping.Router(summaries, nodes)
-    parts = np.split(points, range(_ROWS_A_TASK, len(points), _ROWS_A_TASK))
-    found = ordered_map(lambda part: router.nearest(part, _SCORED), parts, threads)
-    return np.concatenate(list(found))
+    homes = np.full(len(points), len(summaries), np.uint32) if present is None else present.copy()
+    parts = (slice(at, at + _ROWS_A_TASK) for at in range(0, len(points), _ROWS_A_TASK))
+    list(ordered_map(lambda span: router.rehome(points[span], homes[span]), parts, threads))
+    return homes
 
 
 def _moved(points: HalfBits, leaves: Leaves, threads: int) -> Words:

@@ -28,9 +28,7 @@ static inline void pk_flush(pk_range *pending) {
 }
 
 /* Ranges that follow within this many bytes become one read: a request costs more than a page. */
-#ifndef PK_GAP
 #define PK_GAP 4096
-#endif
 
 static inline void pk_request(pk_range *pending, pk_range range) {
     const int joins = pending->start != pending->end && range.start >= pending->start &&

@@ -4,6 +4,8 @@ A stored row has closer kin than a new query: itself, its copies, overlapping ti
 its place. They are easy to find and would flatter the recall, so they are hidden from the count.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Self
 

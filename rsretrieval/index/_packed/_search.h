@@ -8,10 +8,7 @@
 
 #define PK_CENTRE_SLOTS 4 /* coarse records that the second half of a centre's head takes */
 #define PK_OVERREAD 8     /* blank coarse records after the last leaf */
-#ifndef PK_SPREAD
-#define PK_SPREAD 16      /* summaries scored for each leaf that is scanned */
-#endif
-#define PK_LEAST_SCORED 256
+#define PK_SPREAD 20      /* summaries scored for each leaf that is scanned */
 #define PK_PIECE 256
 #define PK_MOST_REQUESTED (4 << 20)
 
@@ -165,7 +162,8 @@ static inline int pk_make_shortlist(pk_search *s, void *room) {
         batch = (plan->effort - s->examined) * tree->leaves / plan->eligible + 1;
         batch = batch > done / 4 ? batch : done / 4;
         batch = batch < tree->leaves - done ? batch : tree->leaves - done;
-        status = pk_walk_on(&walk, PK_LEAST_SCORED + PK_SPREAD * (done + batch));
+        const size_t wanted = PK_SPREAD * (done + batch);
+        status = pk_walk_on(&walk, wanted > PK_LEAST_SCORED ? wanted : PK_LEAST_SCORED);
         if (status != PK_OK) break;
         pk_select(walk.keys + done, walk.scored - done, batch);
         status = pk_scan_leaves(s, walk.keys + done, batch);

@@ -70,10 +70,10 @@ class Stored:
             np.hstack([summaries, second]), self.arrays["fine"][_centre_slots(starts, 1)]
         )
 
-    def locate(self) -> tuple[Words, RowNumbers, RowNumbers]:
-        """For each row: its leaf, and the slots of its coarse and fine records."""
+    def locate(self, keep: NDArray[np.bool_]) -> tuple[Words, RowNumbers, RowNumbers]:
+        """For each kept row: its leaf, and the slots of its coarse and fine records."""
         starts = self.arrays["starts"]
-        positions = np.argsort(self.arrays["numbers"])
+        positions = np.argsort(self.arrays["numbers"])[keep]
         leaves = (np.searchsorted(starts, positions, "right") - 1).astype(np.uint32)
         return leaves, _row_slots(starts, CENTRE_SLOTS)[positions], _row_slots(starts, 1)[positions]
 

@@ -4,7 +4,9 @@
 
 #include "_kernels.h"
 
-enum { PK_OK, PK_NO_MEMORY, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE };
+#define PK_LEAST_SCORED 1024 /* leaves that any search scores */
+
+enum { PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE };
 
 /* As in the paper: the anchors' bisector, moved by `offset` to the median. */
 typedef struct {
@@ -107,6 +109,22 @@ static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
         walk->scored += last - first;
     }
     return PK_OK;
+}
+
+/* `leaf`, if every search for the point would score it; else the nearest of those that it would. */
+static inline uint32_t pk_home(const pk_tree *tree, const pk_half *halves, uint32_t leaf,
+                               void *room) {
+    float point[PK_MAX_HEAD / 2];
+    tree->kernels->widen(halves, tree->width, point);
+    pk_walk walk = pk_begin_walk(tree, point, room);
+    /* A search starts from the row itself, not from its rounded point, so leave a margin. */
+    while (walk.scored < PK_LEAST_SCORED * 3 / 4 && walk.waiting) {
+        const size_t seen = walk.scored;
+        if (pk_walk_on(&walk, seen + 1) != PK_OK) return 0;
+        if (leaf - pk_number(walk.keys[seen]) < walk.scored - seen) return leaf;
+    }
+    pk_select(walk.keys, walk.scored, 0);
+    return pk_number(walk.keys[0]);
 }
 
 /* The position in `summaries` of the one nearest to a point. Ties go to the first. */
