@@ -6,6 +6,7 @@ works with Euclidean distance. It names its sections "<layout>/<name>".
 """
 
 import importlib
+from collections.abc import Callable
 from typing import Protocol, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from rsretrieval.index._writer import SectionWriter
 RowNumbers = NDArray[np.int64]
 Mask = NDArray[np.uint8]
 Found = tuple[RowNumbers, Floats]
+Shortcut = Callable[[Floats], Found | None]
 
 META_BYTES = 2048  # set aside for a layout's JSON under max_size
 
@@ -46,6 +48,12 @@ class Reader(Protocol):
 
         `queries` is C-contiguous (n, d); `mask` has a byte for each row, of which `eligible`
         are not zero; 1 <= k <= eligible; and k <= effort <= the rows stored.
+        """
+
+    def shortcut(self, k: int, effort: int) -> Shortcut | None:
+        """A quicker search() for one unchecked query and no mask, if the layout has one.
+
+        It gives arrays of shape (k,), or None for a query that needs converting or checking.
         """
 
     def vectors(self, rows: RowNumbers) -> Floats:

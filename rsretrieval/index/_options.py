@@ -4,9 +4,9 @@ import numbers
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.index._format import Json
-from rsretrieval.index._threads import core_count
 
 LAYOUTS = ("packed", "forest")
 METRICS = ("euclidean", "cosine", "manhattan")

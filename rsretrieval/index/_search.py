@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.index._curve import effort_for, widened
 from rsretrieval.index._kernels import Nearest
-from rsretrieval.index._layout import Found, Mask, RowNumbers
+from rsretrieval.index._layout import Found, Mask, RowNumbers, Shortcut
 from rsretrieval.index._options import checked_recall, checked_threads, whole_number
 from rsretrieval.index._snapshot import Snapshot
 from rsretrieval.index._space import Floats, as_numbers
@@ -32,10 +32,21 @@ class Scope(NamedTuple):
     total: int
 
 
+class Repeat(NamedTuple):
+    """The very arguments of a search that passed its checks, and a quick way to do it again."""
+
+    k: int
+    effort: int | None
+    recall: float | None
+    threads: int | None
+    shortcut: Shortcut
+
+
 class Searchable(Snapshot):
     """A snapshot with its search."""
 
     _everything: Scope | None = None
+    _last: Repeat | None = None
     _warned = False
 
     def search(
@@ -49,6 +60,15 @@ class Searchable(Snapshot):
         exact: bool = False,
         threads: int | None = None,
     ) -> Found:
+        # A loop of single queries repeats its arguments, so they need checking only once.
+        last = self._last
+        if last and mask is None and type(query) is np.ndarray and exact is False:
+            same = k is last.k and effort is last.effort and recall is last.recall
+            if same and threads is last.threads:
+                self.file.check_length()
+                if found := last.shortcut(query):
+                    return found
+        arguments = k, effort, recall, threads
         given = as_numbers(query, "query")
         single = given.ndim == 1
         if not single and given.ndim != 2:
@@ -67,8 +87,17 @@ class Searchable(Snapshot):
             rows, distances = self._find(queries, k, effort, scope)
         else:
             rows, distances = self._find_many(queries, k, effort, scope, threads)
+        if single and mask is None and effort is not None:
+            self._remember(arguments, k, effort)
         rows, distances = self.numbering.rows_at(rows), self.space.distances_outward(distances)
         return (rows[0], distances[0]) if single else (rows, distances)
+
+    def _remember(self, arguments: tuple[Any, Any, Any, Any], k: int, effort: int) -> None:
+        """Keep the layout's shortcut, if nothing has to be done before or after its search."""
+        as_built = not self.added and self.alive is None and self.numbering.is_plain
+        as_given = self.space.metric == "euclidean" and not self.space.exponent
+        if as_built and as_given and self.reader and (shortcut := self.reader.shortcut(k, effort)):
+            self._last = Repeat(*arguments, shortcut)
 
     def _effort(self, k: int, effort: Any, recall: Any, exact: bool) -> int | None:
         """What the layout may examine, or None for an exact scan."""

@@ -38,6 +38,9 @@ class Reader:
         except _core.Damaged as error:
             raise self._file.damaged(str(error)) from None
 
+    def shortcut(self, k: int, effort: int) -> None:
+        """A forest search takes too long to gain from one."""
+
     def vectors(self, rows: RowNumbers) -> Floats:
         return self.exact_vectors[rows]
 

@@ -107,5 +107,6 @@ def _reflections(axes: Doubles) -> tuple[NDArray[np.int8], Floats]:
     sets = normals.reshape(-1, SET, normals.shape[1])
     overlaps = np.einsum("sik,sjk->sij", sets, sets).reshape(count, SET)
     pivots = np.column_stack([normals.diagonal(), 2 / np.square(normals).sum(axis=1), overlaps])
-    stored = np.arange(normals.shape[1]) >= np.arange(count)[:, None] // BLOCK * BLOCK
-    return np.triu(normals, 1)[stored].astype(np.int8), pivots.astype(np.float32)
+    interleaved = np.triu(normals, 1).reshape(sets.shape).transpose(0, 2, 1)
+    stored = np.arange(normals.shape[1]) >= np.arange(0, count, SET)[:, None] // BLOCK * BLOCK
+    return interleaved[stored].ravel().astype(np.int8), pivots.astype(np.float32)

@@ -11,7 +11,7 @@ import numpy as np
 from rsretrieval.index._format import Json
 from rsretrieval.index._options import BuildOptions
 from rsretrieval.index._packed._basis import Basis, fit_basis
-from rsretrieval.index._packed._calibrate import calibrate, exhaustive
+from rsretrieval.index._packed._calibrate import calibrate, distance_growth, exhaustive
 from rsretrieval.index._packed._code_size import Spectrum, Trial, choose_bits, smallest
 from rsretrieval.index._packed._encoding import (
     encode_centres,
@@ -23,6 +23,7 @@ from rsretrieval.index._packed._leaves import Leaves, make_leaves
 from rsretrieval.index._packed._probes import Probes
 from rsretrieval.index._packed._sections import Model, Records, write_sections
 from rsretrieval.index._packed._shape import HEADS, Shape
+from rsretrieval.index._packed._types import from_halves
 from rsretrieval.index._rows import Rows
 from rsretrieval.index._space import Floats
 from rsretrieval.index._writer import SectionWriter
@@ -41,7 +42,7 @@ def build(rows: Rows, out: SectionWriter, options: BuildOptions) -> Json:
     )
     shape = replace(shape, leaves=len(leaves.summaries))
     probes = Probes.draw(rows, basis.mean, random)
-    means = leaf_means(rows, leaves, basis)
+    means = leaf_means(rows, leaves, basis, out)
     model, ceiling = _choose_code(probes, leaves, means, basis, shape, options)
     centres = encode_centres(means, model.codec, shape.head, basis.unit)
     del means
@@ -50,17 +51,28 @@ def build(rows: Rows, out: SectionWriter, options: BuildOptions) -> Json:
     ranking = rows if model.shape.bits is None else Records([fine], where)
     stored = write_sections(out, model, leaves, centres, Records([coarse], where), ranking)
 
-    calibration = exhaustive(len(rows))
+    growth, calibration = 0.0, exhaustive(len(rows))
     if probes is not None:
         rotated = basis.rotation.rotate(probes.queries)
-        calibration = calibrate(stored.scanner(), probes, rotated, ceiling, options.recall, threads)
+        summaries = from_halves(leaves.summaries, basis.unit)
+        growth = distance_growth(rotated[:, : shape.head // 2], summaries)
+        scanner = stored.scanner(growth)
+        calibration = calibrate(scanner, probes, rotated, ceiling, options.recall, threads)
     _warn_if_short(calibration["curve"][-1][1], options)
     return {
         **model.shape.to_json(),
+        **calibration,
         "unit": basis.unit,
-        "fitted": len(rows),
+        "growth": growth,
+        "fitted": {
+            "rows": len(rows),
+            "effort": calibration["effort"],
+            "curve": calibration["curve"],
+        },
         "folded": 0,
-    } | calibration
+        "keeps_originals": options.keep_vectors
+        or (options.max_size is not None and model.shape.bits is None),
+    }
 
 
 def _plan(rows: Rows, options: BuildOptions, random: np.random.Generator) -> tuple[Shape, Basis]:
@@ -96,6 +108,11 @@ def _choose_code(
     if probes is None:
         spectrum = Spectrum.flat(shape)
         bits = choose_bits(spectrum, lambda _: 0, options)  # untried, so the longest
+        if bits is not None and bits != spectrum.ladder()[-1].bits:
+            logger.warning(
+                "The size limit shortens the codes, and too few rows differ to measure what that "
+                "costs: the recall may be lower than stated. Allow a larger size."
+            )
         return Model(replace(shape, bits=bits), basis, spectrum.weights), 1
     trial = Trial(probes, leaves.leaf_of, means, basis, shape, options.threads)
     recall_of = cache(trial.recall)

@@ -1,6 +1,7 @@
 """Finds the cheapest search that reaches the recall, and measures the recall at other efforts."""
 
 import math
+import statistics
 from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from rsretrieval.index._curve import CURVE_K, Curve, effort_for
 from rsretrieval.index._format import Json
+from rsretrieval.index._packed._codec import YARDSTICK
 from rsretrieval.index._packed._probes import Probes, assured
 from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._space import Floats
@@ -19,7 +21,8 @@ _RANKING_COST = 30  # of a shortlisted row, in scanned rows
 _TASK_COST = 1 << 22
 _MOST_COST = 100_000_000  # of one measurement; a dear search is tried on fewer probes
 _LEAST_PROBES = 150
-_HANDICAP = 0.9  # a probe has drawn its leaf towards itself, which a new query has not
+_GROWTH_PROBES = 200
+_HANDICAP = 0.8  # a probe has drawn its leaf towards itself, which a new query has not
 _STALLED = 0.0005  # a gain in recall too small to tell which limit holds the search back
 _OCTAVES = (-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3.5, 5)  # of the curve, about the default
 
@@ -45,6 +48,19 @@ _LEAST = Setting(256, 24)
 def exhaustive(rows: int) -> Json:
     """For rows that are too few to measure, or all alike: each search ranks all of them."""
     return {"balance": [1, 1], "effort": rows, "curve": [[rows, 1.0]]}
+
+
+def distance_growth(points: Floats, summaries: Floats) -> float:
+    """The power of a leaf's rank by which its squared distance from a usual query grows."""
+    near, far = YARDSTICK, 8 * YARDSTICK
+    if len(summaries) < 2 * far:
+        return 0
+    ratios = []
+    for point in points[:_GROWTH_PROBES]:
+        gaps = summaries - point
+        squared = np.partition(np.einsum("ij,ij->i", gaps, gaps), (near, far))
+        ratios.append(float(squared[far]) / max(float(squared[near]), 1e-30))
+    return round(min(2, math.log(max(1, statistics.median(ratios)), far / near)), 4)
 
 
 def calibrate(

@@ -32,11 +32,12 @@ typedef struct {
 typedef struct {
     size_t dimension, width, reflections, span_count; /* width: the dimension, padded */
     const float *mean;
-    const int8_t *normals; /* normal j, from j rounded down to a block; zero up to j itself */
+    const int8_t *normals; /* by set, from its block on, interleaved; normal j is zero up to j */
     const pk_pivot *pivots;
     const pk_span *spans;
 } pk_basis;
 
+/* Where the set that starts with reflection j is. */
 static inline size_t pk_normal_at(const pk_basis *basis, size_t j) {
     const size_t start = j / PK_BLOCK * PK_BLOCK;
     return j * basis->width - (start * (start - PK_BLOCK) / 2 + (j - start) * start);

@@ -1,4 +1,4 @@
-"""Chooses how many bits each span gets: the fewest that rank the probes' neighbours well enough."""
+"""Chooses the bits of each span: enough to rank the probes' neighbours well."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
@@ -21,6 +21,10 @@ from rsretrieval.index._threads import ordered_map
 
 _TRIAL_VALUES = 20_000_000
 _CODES_SHARE = 0.82  # of the misses that the recall allows; the rest is left to the search
+# A longer code lets the search stop sooner, so the shortest one is lengthened by up to a quarter,
+# as long as the index stays within this share of the vectors as floats.
+_ROOMIER = 1.25
+_SHARE_OF_FLOATS = 1 / 8.5
 _FREE_BYTES = 1 << 17  # a file this small gains nothing from shorter codes
 _SHORT_ROWS = 32  # dimensions; if codes fall short of the recall, such rows are stored whole
 _LEFT_BY_COARSE = 0.12
@@ -87,6 +91,8 @@ def choose_bits(
     step = bisect_left(ladder, True, free, key=lambda shape: recall_of(shape.bits) >= wanted)
     if step == len(ladder):
         return None if originals.dimension <= _SHORT_ROWS else ladder[-1].bits
+    roomy = min(_ROOMIER * costs[step], _SHARE_OF_FLOATS * originals.sizes()["originals"])
+    step = max(step, bisect_right(costs, roomy) - 1)
     return None if originals.cost <= max(costs[step], _FREE_BYTES) else ladder[step].bits
 
 

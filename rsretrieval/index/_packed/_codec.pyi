@@ -10,6 +10,7 @@ SET: int
 MAX_BITS: int
 CENTRE_SLOTS: int
 OVERREAD: int
+YARDSTICK: int
 
 class Rotation:
     def __init__(

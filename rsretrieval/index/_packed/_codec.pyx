@@ -13,6 +13,10 @@ SET = PK_SET
 MAX_BITS = PK_MAX_BITS
 CENTRE_SLOTS = PK_CENTRE_SLOTS
 OVERREAD = PK_OVERREAD
+YARDSTICK = PK_YARDSTICK
+
+cdef enum:
+    TOGETHER = 16  # rows that are rotated at once
 
 
 cdef class Rotation:
@@ -35,12 +39,18 @@ cdef class Rotation:
         wanted = wanted or self.c.width
         rotated = np.empty((vectors.shape[0], wanted), np.float32)
         cdef float[:, ::1] out = rotated
-        cdef float[::1] whole = np.empty(self.c.width, np.float32)
-        cdef Py_ssize_t row
+        cdef size_t width = self.c.width
+        cdef float[::1] room = np.empty((PK_SET + TOGETHER) * width + 16, np.float32)
+        cdef float *widened = <float *>((<size_t>&room[0] + 63) & ~<size_t>63)
+        cdef float *whole = widened + PK_SET * width
+        cdef Py_ssize_t first = 0, row, count
         with nogil:
-            for row in range(vectors.shape[0]):
-                self.kernels.rotate(&self.c, &vectors[row, 0], wanted, &whole[0])
-                memcpy(&out[row, 0], &whole[0], wanted * sizeof(float))
+            while first < vectors.shape[0]:
+                count = min(<Py_ssize_t>TOGETHER, vectors.shape[0] - first)
+                self.kernels.rotate(&self.c, &vectors[first, 0], count, wanted, whole, widened)
+                for row in range(count):
+                    memcpy(&out[first + row, 0], whole + row * width, wanted * sizeof(float))
+                first += count
         return rotated
 
 

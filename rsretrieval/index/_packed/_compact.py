@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,6 +19,7 @@ from rsretrieval.index._packed._encoding import (
     leaf_means,
     route_points,
 )
+from rsretrieval.index._packed._history import History
 from rsretrieval.index._packed._leaves import Leaves, arrange, find_homes, make_leaves
 from rsretrieval.index._packed._sections import Records, Stored, write_sections
 from rsretrieval.index._packed._types import Words
@@ -28,14 +28,13 @@ from rsretrieval.index._space import Floats
 from rsretrieval.index._writer import SectionWriter
 
 # The model is fitted anew once it has taken in this many times the rows that it was fitted to.
-# Only then are rows coded again from their codes, so that happens once for each fourfold growth.
+# Only then are rows coded again from their codes, and by then most of them are new.
 _OUTGROWN = 3
-_EFFORT_GROWTH = 0.7  # the power of the row count by which the effort for one recall rises
 
 
 def compact(
     old: Stored,
-    meta: Json,
+    history: History,
     vectors: Callable[[RowNumbers], Floats],
     keep: NDArray[np.bool_],
     added: Rows,
@@ -43,8 +42,9 @@ def compact(
     options: BuildOptions,
 ) -> Json:
     model, threads = old.model, options.threads
-    folded = meta["folded"] + len(added)
-    if model.shape.bits is None or folded >= _OUTGROWN * meta["fitted"]:
+    folded = history.folded + len(added)
+    if model.shape.bits is None or folded >= _OUTGROWN * history.rows:
+        options = replace(options, keep_vectors=options.keep_vectors or history.keeps_originals)
         return build(_joined(vectors, np.flatnonzero(keep), added, out), out, options)
 
     random = np.random.default_rng(options.seed)
@@ -59,8 +59,9 @@ def compact(
         )
     )
     shape = replace(model.shape, rows=len(leaves.leaf_of), leaves=len(leaves.summaries))
-    write_sections(out, model._replace(shape=shape), leaves, centres, coarse, fine)
-    return meta | shape.to_json() | {"folded": folded} | _rescaled(meta, shape.rows)
+    stored = write_sections(out, model._replace(shape=shape), leaves, centres, coarse, fine)
+    calibration = history.calibration(stored.scanner(history.growth), shape.rows, random, threads)
+    return shape.to_json() | calibration | {"folded": folded}
 
 
 def _joined(
@@ -94,7 +95,7 @@ def _place(
     if len(crowd) > size // 2:
         fresh = make_leaves(points[crowd], -(-len(crowd) // (size * 3 // 4 + 1)), random, threads)
         members = _joined(added.__getitem__, crowd, Rows.of_stored(added[:0]), out)
-        means = leaf_means(members, fresh, basis)
+        means = leaf_means(members, fresh, basis, out)
         extra = encode_centres(means, old.model.codec, shape.head, basis.unit)
         centres = Centres(
             np.vstack([centres.heads, extra.heads]), np.vstack([centres.tails, extra.tails])
@@ -107,16 +108,3 @@ def _place(
     leaf_of = np.concatenate([old_leaves, homes])
     leaves, former = arrange(centres.heads[:, : shape.head // 2], leaf_of, random)
     return leaves, Centres(centres.heads[former], centres.tails[former])
-
-
-def _rescaled(meta: Json, rows: int) -> Json:
-    """The curve cannot be measured again without the originals, so it follows the row count."""
-    growth = rows / meta["rows"]
-
-    def scaled(effort: int) -> int:
-        if effort >= meta["rows"] - 1:  # every leaf was scanned
-            return max(1, effort + rows - int(meta["rows"]))
-        return max(1, min(rows - 1, math.ceil(effort * math.pow(max(1, growth), _EFFORT_GROWTH))))
-
-    curve = {scaled(effort): recall for effort, recall in meta["curve"]}
-    return {"effort": scaled(meta["effort"]), "curve": sorted(curve.items())}

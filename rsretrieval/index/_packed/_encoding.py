@@ -8,6 +8,7 @@ from rsretrieval.index._packed import _grouping
 from rsretrieval.index._packed._basis import Basis
 from rsretrieval.index._packed._codec import Codec
 from rsretrieval.index._packed._leaves import Leaves, averaged
+from rsretrieval.index._packed._shape import span_sizes
 from rsretrieval.index._packed._types import Bytes, HalfBits, Words, from_halves, to_halves
 from rsretrieval.index._rows import Rows, spans
 from rsretrieval.index._space import Floats
@@ -38,13 +39,16 @@ def route_points(rows: Rows, basis: Basis, head: int, out: SectionWriter, thread
     return points
 
 
-def leaf_means(rows: Rows, leaves: Leaves, basis: Basis) -> Floats:
+def leaf_means(rows: Rows, leaves: Leaves, basis: Basis, out: SectionWriter) -> Floats:
     """The rotated mean of each leaf, with the summary in place of its first coordinates."""
-    sums = np.zeros((len(leaves.summaries), rows.shape[1]), np.float32)
+    (count, known), dimension = leaves.summaries.shape, rows.shape[1]
+    means: Floats = out.scratch(np.float32, (count, sum(span_sizes(dimension))))
     for span in spans(*rows.shape):
-        _grouping.add_rows(sums, leaves.leaf_of[span], rows[span])
-    means = basis.rotation.rotate(averaged(sums, leaves.leaf_of))
-    means[:, : leaves.summaries.shape[1]] = from_halves(leaves.summaries, basis.unit)
+        _grouping.add_rows(means, leaves.leaf_of[span], rows[span])
+    averaged(means, leaves.leaf_of)
+    for span in spans(*means.shape):
+        means[span] = basis.rotation.rotate(np.ascontiguousarray(means[span, :dimension]))
+        means[span, :known] = from_halves(leaves.summaries[span], basis.unit)
     return means
 
 

@@ -1,7 +1,11 @@
 /* _lanes_scalar.h for AVX2. */
 
-PK_INLINE pk_floats PK(from_signed)(const int8_t *at) {
-    return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i *)at)));
+PK_INLINE pk_floats PK(from_fourths)(const int8_t *at, int which) {
+    const __m256i fours = _mm256_loadu_si256((const __m256i *)at);
+    if (which == 0) return _mm256_cvtepi32_ps(_mm256_slli_epi32(fours, 24));
+    if (which == 3) return _mm256_cvtepi32_ps(_mm256_and_si256(fours, _mm256_set1_epi32(~0xffffff)));
+    const pk_ints picks = ((pk_ints){0, 4, 8, 12, 0, 4, 8, 12} + which) << 24 | 0x808080;
+    return _mm256_cvtepi32_ps(_mm256_shuffle_epi8(fours, (__m256i)picks));
 }
 
 PK_INLINE pk_floats PK(from_unsigned)(const uint8_t *at) {
@@ -21,6 +25,8 @@ PK_INLINE float PK(sum)(pk_floats v) {
     const __m128 two = _mm_add_ps(four, _mm_movehl_ps(four, four));
     return _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)));
 }
+
+PK_INLINE uint32_t PK(bits)(pk_ints lanes) { return (uint32_t)_mm256_movemask_ps((__m256)lanes); }
 
 PK_INLINE __m256i PK(shift_in)(__m256i values, uint32_t plane) {
     const int64_t ones = 0x0101010101010101;

@@ -5,18 +5,21 @@ typedef union {
     float32x4_t half[2];
 } pk_neon_pair;
 
-PK_INLINE pk_floats PK(from_shorts)(int16x8_t shorts) {
-    const pk_neon_pair pair = {.half = {vcvtq_f32_s32(vmovl_s16(vget_low_s16(shorts))),
-                                        vcvtq_f32_s32(vmovl_high_s16(shorts))}};
+PK_INLINE pk_floats PK(from_fourths)(const int8_t *at, int which) {
+    pk_neon_pair pair;
+    for (int i = 0; i < 2; i++) {
+        const int32x4_t fours = vreinterpretq_s32_s8(vld1q_s8(at + 16 * i));
+        const int32x4_t raised = vshlq_s32(fours, vdupq_n_s32(24 - 8 * which));
+        pair.half[i] = vcvtq_f32_s32(vandq_s32(raised, vdupq_n_s32(~0xffffff)));
+    }
     return pair.whole;
 }
 
-PK_INLINE pk_floats PK(from_signed)(const int8_t *at) {
-    return PK(from_shorts)(vmovl_s8(vld1_s8(at)));
-}
-
 PK_INLINE pk_floats PK(from_unsigned)(const uint8_t *at) {
-    return PK(from_shorts)(vreinterpretq_s16_u16(vmovl_u8(vld1_u8(at))));
+    const uint16x8_t shorts = vmovl_u8(vld1_u8(at));
+    const pk_neon_pair pair = {.half = {vcvtq_f32_u32(vmovl_u16(vget_low_u16(shorts))),
+                                        vcvtq_f32_u32(vmovl_high_u16(shorts))}};
+    return pair.whole;
 }
 
 PK_INLINE pk_floats PK(from_halves)(const pk_half *at) {
@@ -37,6 +40,12 @@ PK_INLINE float PK(sum)(pk_floats v) {
     const pk_neon_pair pair = {.whole = v};
     const float32x4_t four = vaddq_f32(pair.half[0], pair.half[1]);
     return vaddv_f32(vadd_f32(vget_low_f32(four), vget_high_f32(four)));
+}
+
+PK_INLINE uint32_t PK(bits)(pk_ints lanes) {
+    const pk_neon_pair pair = {.whole = (pk_floats)(lanes & (pk_ints){1, 2, 4, 8, 16, 32, 64, 128})};
+    return vaddvq_u32(
+        vorrq_u32(vreinterpretq_u32_f32(pair.half[0]), vreinterpretq_u32_f32(pair.half[1])));
 }
 
 PK_INLINE uint8x16_t PK(shift_in)(uint8x16_t values, uint32_t sixteen) {

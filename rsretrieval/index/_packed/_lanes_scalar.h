@@ -1,9 +1,10 @@
 /* The operations that each processor spells in its own way, in plain C. They define the results:
    _lanes_avx2.h and _lanes_neon.h give the same bits. */
 
-PK_INLINE pk_floats PK(from_signed)(const int8_t *at) {
+/* Byte `which` of each of eight fours, times PK_RAISED. */
+PK_INLINE pk_floats PK(from_fourths)(const int8_t *at, int which) {
     pk_floats lanes;
-    for (int i = 0; i < 8; i++) lanes[i] = at[i];
+    for (int i = 0; i < 8; i++) lanes[i] = at[4 * i + which] * PK_RAISED;
     return lanes;
 }
 
@@ -21,8 +22,8 @@ PK_INLINE pk_floats PK(from_halves)(const pk_half *at) {
     return (pk_floats)((pk_ints)size | (bits >> 15) << 31);
 }
 
-/* a * b + c, rounded once. The first factor is a byte, so a double holds the product exactly; fmaf
-   would be a hundred times slower on a processor without the instruction. */
+/* a * b + c, rounded once. A double holds the product exactly, and fmaf would be a hundred times
+   slower on a processor without the instruction. */
 PK_INLINE pk_floats PK(fused)(pk_floats a, pk_floats b, pk_floats c) {
     for (int i = 0; i < 8; i++) c[i] = (float)((double)a[i] * b[i] + c[i]);
     return c;
@@ -30,6 +31,13 @@ PK_INLINE pk_floats PK(fused)(pk_floats a, pk_floats b, pk_floats c) {
 
 PK_INLINE float PK(sum)(pk_floats v) {
     return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+}
+
+/* A bit for each lane of a comparison. */
+PK_INLINE uint32_t PK(bits)(pk_ints lanes) {
+    uint32_t bits = 0;
+    for (int i = 0; i < 8; i++) bits |= (uint32_t)lanes[i] & 1u << i;
+    return bits;
 }
 
 /* Byte i of `out` gets bit i of each plane, the first plane's as the most significant. */

@@ -5,7 +5,7 @@ cdef extern from "_search.h" nogil:
     enum:
         PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE
     enum:
-        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD
+        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD, PK_YARDSTICK
 
     ctypedef uint16_t pk_half
     ctypedef uint64_t pk_key
@@ -31,7 +31,8 @@ cdef extern from "_search.h" nogil:
         const pk_span *spans
         const float *weights
     ctypedef struct pk_kernels:
-        void rotate(const pk_basis *, const float *, size_t, float *) noexcept nogil
+        void rotate(const pk_basis *, const float *, size_t, size_t, float *,
+                    float *) noexcept nogil
         void unrotate(const pk_basis *, float *) noexcept nogil
         void decode(const pk_code *, const uint8_t *, const uint8_t *, float *) noexcept nogil
         float apart(const float *, const float *, size_t) noexcept nogil
@@ -48,7 +49,7 @@ cdef extern from "_search.h" nogil:
         pk_code code
         pk_tree tree
         size_t rows
-        float unit
+        float unit, growth
         const uint32_t *starts
         const uint32_t *numbers
         const uint8_t *coarse

@@ -7,15 +7,15 @@ from numpy.typing import NDArray
 
 from rsretrieval.index._file import IndexFile
 from rsretrieval.index._format import Json
-from rsretrieval.index._layout import Found, Mask, RowNumbers
-from rsretrieval.index._options import BuildOptions, whole_number
-from rsretrieval.index._packed._calibrate import Setting
+from rsretrieval.index._layout import Found, Mask, RowNumbers, Shortcut
+from rsretrieval.index._options import BuildOptions
 from rsretrieval.index._packed._compact import compact
+from rsretrieval.index._packed._history import History
 from rsretrieval.index._packed._masked import search_masked
 from rsretrieval.index._packed._scanner import Damaged
 from rsretrieval.index._packed._sections import Stored
 from rsretrieval.index._packed._shape import PREFIX, Shape
-from rsretrieval.index._rows import MAX_ROWS, Rows, spans
+from rsretrieval.index._rows import Rows, spans
 from rsretrieval.index._space import Floats
 from rsretrieval.index._writer import SectionWriter
 
@@ -25,26 +25,39 @@ class Reader:
         shape, unit = Shape.parse(meta), float(meta["unit"])
         if not abs(math.log2(unit)) <= 100:
             raise ValueError("the unit is out of range")
-        self._balance = Setting(
-            *(whole_number("balance", size, 1, MAX_ROWS) for size in meta["balance"])
-        )
-        for name in ("fitted", "folded"):
-            whole_number(name, meta[name], 0)
+        self._history = History.parse(meta)
+        self._balance = self._history.balance
         self._file, self._meta = file, meta
         self._stored = Stored.map(shape, unit, file.array)
-        self._scanner = self._stored.scanner()
+        self._scanner = self._stored.scanner(self._history.growth)
         self.shape = shape.rows, shape.dimension
         self.exact_vectors: Floats | None = self._stored.arrays.get("originals")
 
     def search(
         self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
     ) -> Found:
-        most = eligible * -(-self._balance.effort // self._balance.shortlist)  # ranks every row
-        if effort == self.shape[0]:
-            effort = most
         if mask is None:
-            return self._search(queries, k, effort, None, eligible)
+            return self._search(queries, k, self._full(effort, eligible), None, eligible)
+        effort, most = self._full(effort, eligible), self._full(self.shape[0], eligible)
         return search_masked(self._search, queries, k, effort, mask, eligible, most)
+
+    def shortcut(self, k: int, effort: int) -> Shortcut:
+        effort = self._full(effort, self.shape[0])
+        shortlist, search_one = self._balance.shortlist_for(effort, k), self._scanner.search_one
+
+        def search(query: Floats) -> Found | None:
+            try:
+                return search_one(k, effort, shortlist, query)
+            except Damaged:
+                return None  # the full search will name it
+
+        return search
+
+    def _full(self, effort: int, eligible: int) -> int:
+        """An effort of all rows becomes one whose shortlist holds every eligible row too."""
+        if effort < self.shape[0]:
+            return effort
+        return eligible * -(-self._balance.effort // self._balance.shortlist)
 
     def _search(
         self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
@@ -91,4 +104,8 @@ class Reader:
         self._positions(np.arange(count))
         if starts[0] or starts[-1] != count or (np.diff(starts) <= 0).any():
             raise self._file.damaged("its leaves do not fit its rows")
-        return compact(self._stored, self._meta, self.vectors, keep, added, out, options)
+        try:
+            changed = compact(self._stored, self._history, self.vectors, keep, added, out, options)
+        except Damaged as error:
+            raise self._file.damaged(str(error)) from None
+        return self._meta | changed

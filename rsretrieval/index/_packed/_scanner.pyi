@@ -11,6 +11,7 @@ class Scanner:
         rotation: Rotation,
         codec: Codec,
         unit: float,
+        growth: float,
         summaries: HalfBits,
         nodes: Words,
         starts: Words,
@@ -29,4 +30,5 @@ class Scanner:
         eligible: int,
         rotated: Floats | None = None,
     ) -> Found: ...
+    def search_one(self, k: int, effort: int, shortlist: int, query: Floats) -> Found | None: ...
     def restore(self, positions: RowNumbers) -> Floats: ...

@@ -8,8 +8,7 @@
 
 #define PK_CENTRE_SLOTS 4 /* coarse records that the second half of a centre's head takes */
 #define PK_OVERREAD 8     /* blank coarse records after the last leaf */
-#define PK_SPREAD 20      /* summaries scored for each leaf that is scanned */
-#define PK_PIECE 256
+#define PK_SPREAD 16      /* summaries scored for each leaf that is scanned */
 #define PK_MOST_REQUESTED (4 << 20)
 
 /* Leaf l has the positions starts[l] to starts[l + 1]. Its centre comes before its records. */
@@ -19,6 +18,7 @@ typedef struct {
     pk_tree tree;
     size_t rows;
     float unit; /* of the halves in which the centres' heads are stored */
+    float growth; /* see pk_choose_leaves; 0 if it is not known */
     const uint32_t *starts, *numbers;
     const uint8_t *coarse, *fine; /* fine is NULL if there are originals */
     rsr_matrix originals;
@@ -79,7 +79,8 @@ static inline void pk_recentre(const pk_index *index, size_t leaf, const float *
     const uint8_t *centre = pk_fine_at(index, leaf, index->starts[leaf]) - index->code.fine_size;
     pk_recentre_head(index, leaf, query, out);
     index->tree.kernels->decode(&index->code, NULL, centre, out);
-    for (size_t i = index->code.head; i < index->code.width; i++) out[i] = query[i] - out[i];
+    index->tree.kernels->subtract_from(query + index->code.head, out + index->code.head,
+                                       index->code.width - index->code.head);
 }
 
 static inline void pk_trim(pk_search *s) {
@@ -89,27 +90,31 @@ static inline void pk_trim(pk_search *s) {
     s->bound = pk_score(s->listed[s->count]);
 }
 
-static inline int pk_scan_leaf(pk_search *s, size_t leaf) {
+static inline int pk_scan_leaf(pk_search *s, size_t leaf, pk_range ahead) {
     const pk_index *index = s->index;
+    const pk_kernels *kernels = index->tree.kernels;
     const uint8_t *mask = s->plan->mask;
     const size_t end = index->starts[leaf + 1];
+    pk_scan_query query;
     int centred = 0;
-    for (size_t first = index->starts[leaf]; first < end; first += PK_PIECE) {
-        const size_t count = end - first < PK_PIECE ? end - first : PK_PIECE;
-        uint8_t allowed[PK_PIECE];
-        size_t eligible = mask ? 0 : count;
+    for (size_t first = index->starts[leaf]; first < end; first += 64) {
+        const size_t count = end - first < 64 ? end - first : 64;
+        uint64_t wanted = mask ? 0 : ~(uint64_t)0;
         for (size_t i = 0; mask && i < count; i++) {
             if (index->numbers[first + i] >= index->rows) return PK_BAD_ROW;
-            eligible += allowed[i] = mask[index->numbers[first + i]] != 0;
+            wanted |= (uint64_t)(mask[index->numbers[first + i]] != 0) << i;
         }
-        if (!eligible) continue;
-        s->examined += eligible;
-        if (!centred++) pk_recentre_head(index, leaf, s->query, s->relative);
-        float estimates[PK_PIECE];
-        index->tree.kernels->scan(&index->code, s->relative, pk_coarse_at(index, leaf, first), count,
-                                  estimates);
-        for (size_t i = 0; i < count; i++) {
-            if (estimates[i] >= s->bound || (mask && !allowed[i])) continue;
+        if (!wanted) continue;
+        s->examined += mask ? (size_t)__builtin_popcountll(wanted) : count;
+        if (!centred++) {
+            pk_recentre_head(index, leaf, s->query, s->relative);
+            kernels->round_query(&index->code, s->relative, &query);
+        }
+        float estimates[64];
+        wanted &= kernels->scan(&index->code, &query, pk_coarse_at(index, leaf, first), count,
+                                s->bound, &ahead, estimates);
+        for (; wanted; wanted &= wanted - 1) {
+            const size_t i = (size_t)__builtin_ctzll(wanted);
             s->listed[s->count++] = pk_key_of(estimates[i], (uint32_t)(first + i));
             if (s->count == 2 * s->plan->shortlist) pk_trim(s);
         }
@@ -136,9 +141,14 @@ static inline int pk_scan_leaves(pk_search *s, pk_key *leaves, size_t count) {
         pk_select(leaves, count, count / 8); /* the nearest first, to tighten the bound early */
     }
     for (size_t i = 0; i < count; i++) {
-        if (i + 1 < count && !s->plan->mask)
-            pk_prefetch(pk_leaf_range(index, pk_number(leaves[i + 1])));
-        const int status = pk_scan_leaf(s, pk_number(leaves[i]));
+        /* Touching a leaf early gets its page looked up; the scan before it fetches the rest. */
+        if (i + 3 < count && !s->plan->mask) {
+            const pk_range later = pk_leaf_range(index, pk_number(leaves[i + 3]));
+            pk_prefetch((pk_range){later.start, later.start + 2 * index->code.head});
+            __builtin_prefetch(later.end - 1);
+        }
+        const pk_range next = pk_leaf_range(index, pk_number(leaves[i + 1 < count ? i + 1 : i]));
+        const int status = pk_scan_leaf(s, pk_number(leaves[i]), next);
         if (status != PK_OK) return status;
     }
     return PK_OK;
@@ -165,7 +175,10 @@ static inline int pk_make_shortlist(pk_search *s, void *room) {
         const size_t wanted = PK_SPREAD * (done + batch);
         status = pk_walk_on(&walk, wanted > PK_LEAST_SCORED ? wanted : PK_LEAST_SCORED);
         if (status != PK_OK) break;
-        pk_select(walk.keys + done, walk.scored - done, batch);
+        if (!done && !plan->mask && batch > PK_YARDSTICK && s->index->growth > 0)
+            batch = pk_choose_leaves(walk.keys, walk.scored, batch, tree->leaves, s->index->growth);
+        else
+            pk_select(walk.keys + done, walk.scored - done, batch);
         status = pk_scan_leaves(s, walk.keys + done, batch);
     }
     pk_trim(s);
@@ -274,9 +287,9 @@ static inline int pk_find(const pk_index *index, const pk_plan *plan, const floa
     pk_key *listed = (pk_key *)(floats + 3 * width);
     rsr_nearest nearest = {.hits = (rsr_hit *)(listed + 2 * plan->shortlist), .k = k};
     if (!rotated)
-        index->tree.kernels->rotate(&index->basis, query, index->fine ? width : index->code.head,
-                                    floats);
-    /* Nothing is at or beyond a bound of NaN, so the first rows are listed whatever their scores. */
+        index->tree.kernels->rotate(&index->basis, query, 1, index->fine ? width : index->code.head,
+                                    floats, NULL);
+    /* Nothing is beyond a bound of NaN, so the first rows are listed whatever their scores. */
     pk_search s = {index, plan, rotated ? rotated : floats, floats + width, floats + 2 * width,
                    listed, 0, 0, NAN};
     int status = pk_make_shortlist(&s, nearest.hits + k);

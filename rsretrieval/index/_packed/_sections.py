@@ -54,11 +54,11 @@ class Stored:
         basis = Basis(arrays["mean"], arrays["normals"], arrays["pivots"], unit)
         return cls(Model(shape, basis, arrays["weights"]), arrays)
 
-    def scanner(self) -> Scanner:
+    def scanner(self, growth: float) -> Scanner:
         basis, arrays = self.model.basis, self.arrays
         tables = [arrays[name] for name in ("summaries", "nodes", "starts", "numbers", "coarse")]
         ranking = arrays.get("fine"), arrays.get("originals")
-        return Scanner(basis.rotation, self.model.codec, basis.unit, *tables, *ranking)  # type: ignore[call-arg]
+        return Scanner(basis.rotation, self.model.codec, basis.unit, growth, *tables, *ranking)  # type: ignore[call-arg]
 
     def centres(self) -> Centres:
         summaries, starts = self.arrays["summaries"], self.arrays["starts"]

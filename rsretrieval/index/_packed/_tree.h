@@ -4,7 +4,7 @@
 
 #include "_kernels.h"
 
-#define PK_LEAST_SCORED 1024 /* leaves that any search scores */
+#define PK_LEAST_SCORED 768 /* leaves that any search scores */
 
 enum { PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE };
 
@@ -109,6 +109,32 @@ static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
         walk->scored += last - first;
     }
     return PK_OK;
+}
+
+/* Moves the leaves to scan to the front of `keys`, and returns how many they are: `usual` for a
+   usual query. One with few leaves about as near as its nearest needs fewer, and one with many
+   needs more. So the cut is a distance: that of leaf number PK_YARDSTICK, times what a usual query's
+   distances grow by from there. `growth` is the power of the rank by which they do. */
+#define PK_YARDSTICK 8
+static inline size_t pk_choose_leaves(pk_key *keys, size_t count, size_t usual, size_t leaves,
+                                      float growth) {
+    pk_key nearest[PK_YARDSTICK];
+    for (size_t i = 0; i < PK_YARDSTICK; i++) nearest[i] = UINT64_MAX;
+    for (size_t i = 0; i < count; i++) {
+        size_t at = PK_YARDSTICK - 1;
+        if (keys[i] >= nearest[at]) continue;
+        for (; at && keys[i] < nearest[at - 1]; at--) nearest[at] = nearest[at - 1];
+        nearest[at] = keys[i];
+    }
+    const double stretch = pow((double)usual / PK_YARDSTICK, growth);
+    const pk_key cut = pk_key_of(pk_score(nearest[PK_YARDSTICK - 1]) * (float)stretch, UINT32_MAX);
+    size_t chosen = 0;
+    for (size_t i = 0; i < count; i++)
+        if (keys[i] <= cut) pk_swap(keys + chosen++, keys + i);
+    const size_t least = (usual + 3 * usual * usual / leaves) / 4; /* all, for an effort of all */
+    if (chosen < least) return pk_select(keys + chosen, count - chosen, least - chosen), least;
+    if (chosen > 3 * usual) return pk_select(keys, chosen, 3 * usual), 3 * usual;
+    return chosen;
 }
 
 /* `leaf`, if every search for the point would score it; else the nearest of those that it would. */

@@ -1,0 +1,112 @@
+/* Encodes and searches one small index with the scalar kernels and with this processor's. Every
+   byte must agree, and the digest that is printed must agree between processors. */
+#include <stdio.h>
+
+#include "_packed/_search.h"
+
+#define REQUIRE(condition) \
+    if (!(condition)) printf("line %d: %s\n", __LINE__, #condition), exit(1)
+
+enum { DIMENSION = 540, WIDTH = 544, SPANS = 7, MIRRORS = 40, LEAVES = 24, LEAF = 11, K = 5 };
+enum { ROWS = LEAVES * LEAF, QUERIES = 30 };
+
+static const pk_span spans[SPANS] = {{0, 32, 7},    {32, 32, 6},   {64, 64, 5}, {128, 128, 4},
+                                     {256, 128, 3}, {384, 128, 2}, {512, 32, 1}};
+static float vectors[ROWS + QUERIES][DIMENSION], mean[DIMENSION], weights[PK_MAX_HEAD];
+static int8_t normals[MIRRORS * WIDTH];
+static pk_pivot pivots[MIRRORS];
+static pk_half heads[LEAVES][PK_MAX_HEAD];
+
+typedef struct {
+    uint8_t coarse[(ROWS + PK_CENTRE_SLOTS * LEAVES + PK_OVERREAD) * (PK_MAX_HEAD / 4 + 4)];
+    uint8_t fine[(ROWS + LEAVES) * 256];
+    int64_t rows[QUERIES + 1][K];
+    float distances[QUERIES + 1][K], restored[WIDTH];
+} outcome;
+
+static uint32_t draw(void) {
+    static uint64_t state = 1;
+    state = state * 6364136223846793005u + 1442695040888963407u;
+    return (uint32_t)(state >> 40);
+}
+
+static float noise(void) { return (float)draw() / (1 << 23) - 1; }
+
+static pk_basis make_basis(void) {
+    static float whole[MIRRORS][WIDTH];
+    const pk_basis basis = {DIMENSION, WIDTH, MIRRORS, SPANS, mean, normals, pivots, spans};
+    for (size_t j = 0; j < MIRRORS; j++) {
+        whole[j][j] = pivots[j].element = 900;
+        for (size_t i = j + 1; i < DIMENSION; i++)
+            whole[j][i] = normals[pk_normal_at(&basis, j - j % PK_SET) +
+                                  (i - j / PK_BLOCK * PK_BLOCK) * PK_SET + j % PK_SET] =
+                (int8_t)(noise() * 127);
+    }
+    for (size_t j = 0; j < MIRRORS; j++) {
+        for (size_t other = 0; other < PK_SET; other++)
+            for (size_t i = 0; i < WIDTH; i++)
+                pivots[j].overlaps[other] += whole[j][i] * whole[j / PK_SET * PK_SET + other][i];
+        pivots[j].factor = 2 / pivots[j].overlaps[j % PK_SET];
+    }
+    return basis;
+}
+
+static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome *out) {
+    static const pk_node nodes[] = {{{0, 3}, 0.5f}, {{2, 5}, -0.25f}};
+    static float residuals[8][WIDTH], rotated[8][WIDTH], rest[8 * WIDTH];
+    static pk_half summaries[LEAVES * PK_MAX_HEAD / 2];
+    static uint32_t starts[LEAVES + 1], numbers[ROWS];
+    static uint64_t room[4096];
+    pk_index index = {.basis = basis, .rows = ROWS, .unit = 0.125f, .growth = 0.1f, .starts = starts,
+                      .code = {.width = WIDTH, .head = head, .span_count = SPANS, .spans = spans,
+                               .weights = weights},
+                      .tree = {kernels, summaries, nodes, LEAVES, head / 2, 3},
+                      .numbers = numbers, .coarse = out->coarse, .fine = out->fine};
+    pk_measure(&index.code);
+    memset(out, 0, sizeof *out);
+    for (uint32_t row = 0; row < ROWS; row++) numbers[row] = row;
+    for (uint32_t leaf = 0; leaf <= LEAVES; leaf++) starts[leaf] = leaf * LEAF;
+    for (size_t leaf = 0; leaf < LEAVES; leaf++) {
+        memcpy(summaries + leaf * head / 2, heads[leaf], head);
+        memcpy((void *)pk_leaf_range(&index, leaf).start, heads[leaf] + head / 2, head);
+        for (size_t first = starts[leaf]; first < starts[leaf + 1]; first += 8) {
+            const size_t count = starts[leaf + 1] - first < 8 ? starts[leaf + 1] - first : 8;
+            kernels->rotate(&basis, vectors[first], count, WIDTH, rotated[0], rest);
+            for (size_t i = 0; i < count; i++) pk_recentre(&index, leaf, rotated[i], residuals[i]);
+            kernels->encode(&index.code, residuals[0], count,
+                            (uint8_t *)pk_coarse_at(&index, leaf, first),
+                            (uint8_t *)pk_fine_at(&index, leaf, first), rest);
+        }
+    }
+    for (size_t query = 0; query <= QUERIES; query++) {
+        const pk_plan plan = {query ? ROWS / 2 : ROWS, 2 * K, ROWS, NULL, 0};
+        REQUIRE(pk_search_bytes(&index, &plan, K) <= sizeof room);
+        REQUIRE(pk_find(&index, &plan, vectors[ROWS - 1 + query], NULL, K, room, out->rows[query],
+                        out->distances[query]) == PK_OK);
+    }
+    REQUIRE(out->rows[0][0] == ROWS - 1 && out->distances[0][0] == 0);
+    REQUIRE(pk_restore(&index, 40, out->restored, rest) == PK_OK);
+    kernels->unrotate(&basis, out->restored);
+    for (size_t i = 0; i < DIMENSION; i++) REQUIRE(fabsf(out->restored[i] - vectors[40][i]) < 0.6f);
+}
+
+int main(void) {
+    static outcome scalar, best;
+    for (size_t i = 0; i < DIMENSION; i++) mean[i] = noise() / 4;
+    for (size_t row = 0; row < ROWS + QUERIES; row++)
+        for (size_t i = 0; i < DIMENSION; i++) vectors[row][i] = noise();
+    for (size_t i = 0; i < PK_MAX_HEAD; i++) {
+        weights[i] = 1 - (float)(i / PK_GROUP) / 16;
+        /* Halves of either sign below 2, subnormal ones among them. */
+        for (size_t leaf = 0; leaf < LEAVES; leaf++) heads[leaf][i] = (pk_half)(draw() & 0xbfff);
+    }
+    const pk_basis basis = make_basis();
+    uint64_t digest = 0;
+    for (size_t head = PK_GROUP; head <= PK_MAX_HEAD; head *= 2) {
+        run(pk_kernels_for(RSR_SCALAR), basis, head, &scalar);
+        run(pk_kernels_for(rsr_best_kernel()), basis, head, &best);
+        REQUIRE(memcmp(&scalar, &best, sizeof best) == 0);
+        for (size_t i = 0; i < sizeof best; i++) digest = digest * 31 + ((uint8_t *)&best)[i];
+    }
+    printf("%s %016llx\n", rsr_kernel_name(rsr_best_kernel()), (unsigned long long)digest);
+}
