@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL.Image import Image
 
+from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError, UsageError
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
@@ -25,7 +26,7 @@ from rsretrieval.datasets._pixels import ReadOptions, pixels_from_array, read_pi
 from rsretrieval.datasets._scene import scene_id
 from rsretrieval.features._encoders import BoundEncoder
 from rsretrieval.index._space import as_numbers
-from rsretrieval.index._threads import core_count, ordered_map
+from rsretrieval.index._threads import ordered_map
 
 QUERY_READ_OPTIONS = ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
 _BATCH = 256

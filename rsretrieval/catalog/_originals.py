@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, RSRetrievalError
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
@@ -25,7 +26,7 @@ from rsretrieval.features._open import open_features
 from rsretrieval.index._kernels import Nearest
 from rsretrieval.index._rows import spans
 from rsretrieval.index._space import Space, not_finite
-from rsretrieval.index._threads import core_count, ordered_map
+from rsretrieval.index._threads import ordered_map
 
 Rows = NDArray[np.int64]
 

@@ -1,10 +1,9 @@
 """From scenes to embeddings: threads decode the next batches while the encoder runs."""
 
 import dataclasses
-import os
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, NotFoundError, StorageError, UsageError
-from rsretrieval._progress import Progress
 from rsretrieval.datasets._pixels import EmptyTileError, ReadOptions, read_pixels
 from rsretrieval.datasets._scene import Scene
 from rsretrieval.features._encoders import BoundEncoder
@@ -49,52 +48,21 @@ class _Prepared(NamedTuple):
     array: NDArray[Any]
 
 
-def embed_scenes(
-    scenes: Sequence[Scene],
-    encoder: BoundEncoder,
-    options: ReadOptions,
-    *,
-    strict: bool = False,
-    queries: bool = False,
-    progress: bool = False,
-) -> Embedded:
-    """Embed in memory, keeping the order. `strict` raises at the first bad scene."""
-    done: list[Scene] = []
-    vectors = [np.empty((0, encoder.dimension), np.float32)]
-    skipped: list[SkippedScene] = []
-    with (
-        Progress("Embedding", len(scenes), show=progress) as bar,
-        closing(embed_batches(scenes, encoder, options, queries=queries)) as batches,
-    ):
-        for batch in batches:
-            if strict and (bad := next((s for s in batch.skipped if not s.empty), None)):
-                raise bad.as_error()
-            done += batch.scenes
-            vectors.append(batch.vectors)
-            skipped += batch.skipped
-            bar.advance(len(batch.scenes) + len(batch.skipped))
-    return Embedded(done, np.concatenate(vectors), skipped)
-
-
 def embed_batches(
     scenes: Iterable[Scene],
     encoder: BoundEncoder,
     options: ReadOptions,
     *,
     threads: int | None = None,
-    queries: bool = False,
 ) -> Generator[Embedded, None, None]:
     """Embed in order, with at most three batches in memory. Close it to stop its threads."""
-    if queries:  # Whoever asks about a mostly empty image wants an answer.
-        options = dataclasses.replace(options, min_valid=0)
-    prepare = encoder.prepare_query if queries else encoder.prepare
 
     def decode(scene: Scene) -> _Prepared | SkippedScene:
         try:
             pixels = read_pixels(scene.path, scene.window, options, encoder.max_side)
             if scene.footprint is None and pixels.footprint is not None:
                 scene = dataclasses.replace(scene, footprint=pixels.footprint)
-            return _Prepared(scene, prepare(pixels))
+            return _Prepared(scene, encoder.prepare(pixels))
         except SCENE_ERRORS as error:
             return SkippedScene(scene.id, scene.path, str(error), isinstance(error, EmptyTileError))
 
@@ -117,8 +85,7 @@ def embed_batches(
 
 def thread_count(threads: int | None) -> int:
     if threads is None:
-        usable = getattr(os, "sched_getaffinity", None)
-        return min(len(usable(0)) if usable else os.cpu_count() or 1, _MOST_THREADS)
+        return min(core_count(), _MOST_THREADS)
     if not isinstance(threads, int) or threads < 1:
         raise UsageError(f"--threads must be a whole number from 1, not {threads!r}.")
     return threads

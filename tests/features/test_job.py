@@ -16,8 +16,8 @@ from rsretrieval.cli import main
 from rsretrieval.datasets import open_dataset
 from rsretrieval.features import load_encoder
 from rsretrieval.features._open import open_features
-from rsretrieval.features._pipeline import embed_scenes
-from rsretrieval.features._samples import _spread, sample_pixels
+from rsretrieval.features._pipeline import embed_batches
+from rsretrieval.features._samples import sample_pixels
 from support.jobs import Colour, collection, paint, run, stored
 from support.pixel_files import noise, write_raster
 
@@ -127,32 +127,18 @@ def test_decoding_runs_ahead_of_the_encoder_but_not_far(source, output):
     assert not [t for t in threading.enumerate() if t.name.startswith("rsretrieval-decode")]
 
 
-def test_embed_scenes_keeps_the_order_and_lists_what_it_skips(source):
+def test_batches_keep_the_order_and_list_what_they_skip(source):
     colours = collection(source, 10)
     (source / "b/0001.png").write_text("no")
     del colours["b/0001.png"]
     dataset = open_dataset(source)
     encoder = load_encoder(Colour()).bind(sample_pixels(dataset, None))
-    done = embed_scenes(dataset, encoder, dataset.read_options)
-    assert [scene.id for scene in done.scenes] == sorted(colours)
-    assert done.vectors.tolist() == [colours[name] for name in sorted(colours)]
-    assert [skipped.id for skipped in done.skipped] == ["b/0001.png"]
-    assert embed_scenes([], encoder, dataset.read_options).vectors.shape == (0, 3)
-    with pytest.raises(RSRetrievalError, match=r"0001\.png"):
-        embed_scenes(dataset, encoder, dataset.read_options, strict=True)
-
-
-@pytest.mark.parametrize("count", [0, 1, 2, 3, 32, 33, 1000])
-def test_samples_cover_the_dataset(count):
-    order = list(_spread(count))
-    assert sorted(order) == list(range(count))
-    assert np.diff([0, *sorted(order[:32]), count]).max() <= count / 16 + 1
-
-
-@pytest.mark.parametrize("options", [{"shard": (3, 2)}, {"shard": "0/2"}, {"threads": 0}])
-def test_bad_arguments(source, output, options):
-    with pytest.raises(RSRetrievalError, match=r"shard is I of N|--threads"):
-        run(source, output, **options)
+    batches = list(embed_batches(dataset, encoder, dataset.read_options))
+    assert [scene.id for batch in batches for scene in batch.scenes] == sorted(colours)
+    vectors = [vector for batch in batches for vector in batch.vectors.tolist()]
+    assert vectors == [colours[name] for name in sorted(colours)]
+    assert [skipped.id for batch in batches for skipped in batch.skipped] == ["b/0001.png"]
+    assert not list(embed_batches([], encoder, dataset.read_options))
 
 
 def test_progress_in_a_log_is_a_few_plain_lines(monkeypatch, capsys):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rsretrieval._cores import core_count
 from rsretrieval._errors import FormatError
 from rsretrieval.features._encoders._imagery import Floats
 
@@ -69,4 +70,4 @@ def _cores() -> int:
     """Ray and Slurm give a worker its share of the cores in OMP_NUM_THREADS."""
     if (share := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and int(share):
         return int(share)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return core_count()
