@@ -35,4 +35,7 @@ extensions = [
     for source in sorted(CORE.rglob("*.pyx"))
 ]
 
-setup(ext_modules=cythonize(extensions, build_dir="build", compiler_directives=DIRECTIVES))
+setup(
+    ext_modules=cythonize(extensions, build_dir="build", compiler_directives=DIRECTIVES),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

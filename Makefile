@@ -1,0 +1,40 @@
+# Each target makes the virtual environment and installs what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+CORE := $(shell find rsretrieval/index -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+
+.PHONY: demo test lint test-install fuzz clean
+
+demo: $(VENV)/.demo
+	$(BIN)/rsretrieval demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Installs the wheel, the sdist and the git URL in an environment without torch.
+test-install: $(VENV)/.test
+	$(BIN)/pytest -m install tests/test_install.py
+
+fuzz: $(VENV)/.test
+	$(BIN)/python tests/index/fuzz.py --sanitize --runs 2000
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+	find rsretrieval -name '*.so' -delete
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml setup.py $(CORE) | $(BIN)/python
+	$(BIN)/pip install --editable '.[demo,web]'
+	touch $@
+
+$(VENV)/.test: pyproject.toml setup.py $(CORE) | $(BIN)/python
+	$(BIN)/pip install --editable '.[demo,dev,hdf5,models,ray,web]'
+	touch $@ $(VENV)/.demo
