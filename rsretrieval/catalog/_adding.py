@@ -54,6 +54,7 @@ class Addition:
         self._origin = 0
         self._lead = "."
         self._outgoing: dict[str, set[int]] = {}  # new id: the rows that it would replace
+        self._renewed: dict[str, int] = {}  # new id: the row that holds the same image
         self._removed: set[int] = set()
         self._namesake: str | None = None
         self._counts = dict.fromkeys(("added", "replaced", "present", "skipped"), 0)
@@ -122,7 +123,6 @@ class Addition:
         self._settle_origin(str(dataset.root), dataset.read_options.to_json())
         for unlisted in dataset.skipped:
             self._skip(InputError(str(unlisted)), strict)
-        schema = pa.schema([*RECORD_SCHEMA, *dataset.attribute_schema])
         with Progress("Adding", len(dataset)) as progress:
             scenes = self._new_scenes(dataset, progress)
             with closing(embed_batches(scenes, encoder, dataset.read_options)) as batches:
@@ -130,8 +130,24 @@ class Addition:
                     for scene in batch.skipped:
                         self._skip(scene.as_error(), strict and not scene.empty)
                     progress.advance(len(batch.scenes) + len(batch.skipped))
-                    rows = list(map(_record, batch.scenes))
-                    yield pa.RecordBatch.from_pylist(rows, schema), batch.vectors
+                    yield self._records(batch.scenes, dataset), batch.vectors
+
+    def _records(self, scenes: list[Scene], dataset: Dataset) -> pa.RecordBatch:
+        """An image that is embedded anew keeps what was known of it and its source does not say."""
+        rows = []
+        for scene in scenes:
+            row = _record(scene)
+            if (former := self._renewed.pop(scene.id, None)) is not None:
+                known = _record(self._snapshot.records.scene(former))
+                if scene.label == Path(scene.path).parent.name:
+                    row["label"] = known["label"]  # not a guess from the folder's name
+                row = known | {name: value for name, value in row.items() if value is not None}
+            rows.append(row)
+        schema = pa.schema([*RECORD_SCHEMA, *dataset.attribute_schema])
+        records = pa.RecordBatch.from_pylist(rows, schema)
+        for name in sorted({name for row in rows for name in row} - set(schema.names)):
+            records = records.append_column(name, pa.array([row.get(name) for row in rows]))
+        return records
 
     def _new_scenes(self, dataset: Dataset, progress: Progress) -> Iterator[Scene]:
         label = self._folder_label(dataset)
@@ -147,8 +163,10 @@ class Addition:
     def _folder_label(self, dataset: Dataset) -> str | None:
         """The class of images given without their class folder, as a new build would label them."""
         labels, name = self._snapshot.records.labels(), dataset.root.name
+        samples = self._meta["origins"][0]["samples"]
+        by_folder = self._lead != "." and any(Path(path).parent.name in labels for path in samples)
         plain = dataset.settings["dataset"] == "folder" and not dataset.attribute_schema.names
-        return name if plain and (name in labels or (labels and self._lead != ".")) else None
+        return name if plain and (name in labels or by_folder) else None
 
     def _skip(self, error: InputError, strict: bool) -> None:
         if strict:
@@ -195,6 +213,8 @@ class Addition:
             wanted.append(self._replace or not rows)
             if rows and self._replace:
                 self._outgoing[name] = rows
+                if same_image is not None:
+                    self._renewed[name] = same_image
             elif rows:
                 self._counts["present"] += 1
                 if same_image is None:

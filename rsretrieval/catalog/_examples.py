@@ -158,13 +158,14 @@ class Examples:
     def _of_folder(self, folder: Any, name: str, window: Window | None) -> Iterator[Example]:
         self._encoder()  # an index without one should say so before a long listing
         dataset = folder if isinstance(folder, Dataset) else open_dataset(folder)
+        own = None if dataset.read_options == ReadOptions() else dataset.read_options
         for skipped in dataset.skipped:
             _log.warning("Skipped the query %s", skipped)
         for scene in dataset:
-            example = self._of_file(scene.path, scene.window or window)
+            example = self._of_file(scene.path, scene.window or window, own)
             yield dataclasses.replace(example, name=str(Path(name, scene.id)), optional=True)
 
-    def _of_file(self, name: str, window: Window | None) -> Example:
+    def _of_file(self, name: str, window: Window | None, own: ReadOptions | None = None) -> Example:
         snapshot = self._snapshot
         if _is_folder(name):
             raise UsageError(f"{name} is a folder. Give one image, or use search_many.")
@@ -173,9 +174,9 @@ class Examples:
             hint = "It is a scene's id: give it as --id (id=)." if is_id else "Check the path."
             raise NotFoundError(f"The query {name!r} does not exist. {hint}")
         cut = [scene for scene in snapshot.records.rows_by_path([path]) if snapshot.live[scene[2]]]
-        row = next((row for _, own, row in cut if own == window), None)
+        row = next((row for _, cut_at, row in cut if cut_at == window), None)
         recorded = snapshot.read_options(cut[0][2]) if cut else snapshot.origins.read_options(0)
-        read = self.reader(partial(read_pixels, path, window), recorded)
+        read = self.reader(partial(read_pixels, path, window), own or recorded)
         return Example(scene_id(name, window), read=read, image=path, row=row)
 
     def _of_array(self, query: Any) -> Example:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ import pyarrow as pa
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, open_dataset
+from rsretrieval.datasets._pixels import ReadOptions
 from rsretrieval.datasets._table import is_scene_table
 from rsretrieval.features._encoders import spec_differences
 from rsretrieval.features._features import Features
-from rsretrieval.features._open import open_features
+from rsretrieval.features._open import PARQUET_SUFFIXES, open_features, parquet_files
+from rsretrieval.features._others._tables import VECTOR_NAMES
 from rsretrieval.features._parquet import ParquetFile, list_item
 from rsretrieval.features._store._ledger import Ledger
-from rsretrieval.features._store._parts import is_part
 
 _log = logging.getLogger(__name__)
 
@@ -29,13 +31,25 @@ def holds_embeddings(source: object, snapshot: Snapshot) -> bool:
     path = Path(source)
     if path.is_dir():
         if snapshot.meta["encoder"] is None:
-            return any(path.rglob("*.*parquet"))
-        tables = map(ParquetFile.open, path.glob("[!._]*.parquet"))
-        return Ledger.read(path) is not None or any(map(is_part, tables))
-    if path.suffix.lower() in (".parquet", ".geoparquet", ".gpq", ".pq") and path.is_file():
-        items = [list_item(field.type) for field in ParquetFile.open(path).schema]
-        return any(item is not None and _is_measure(item) for item in items)
+            return bool(parquet_files(path))
+        names = (name for name in path.glob("[!._]*") if name.suffix.lower() in PARQUET_SUFFIXES)
+        tables = map(ParquetFile.open, filter(Path.is_file, names))
+        return Ledger.read(path) is not None or any(_has_vectors(t, snapshot) for t in tables)
+    if path.suffix.lower() in PARQUET_SUFFIXES and path.is_file():
+        return not is_scene_table(path) and _has_vectors(ParquetFile.open(path), snapshot)
     return path.suffix.lower() in (".npy", ".h5", ".hdf5")
+
+
+def _has_vectors(table: ParquetFile, snapshot: Snapshot) -> bool:
+    """A manifest can have lists of numbers too, such as a box, so the column's name counts."""
+    lists = [
+        field.name.lower()
+        for field in table.schema
+        if (item := list_item(field.type)) is not None and _is_measure(item)
+    ]
+    if snapshot.meta["encoder"] is None or "path" not in map(str.lower, table.schema.names):
+        return bool(lists)
+    return any(name in VECTOR_NAMES for name in lists)
 
 
 def _is_measure(item: pa.DataType) -> bool:
@@ -54,6 +68,8 @@ def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) ->
                 f"{source} was not embedded as the index was ({'; '.join(differences)}). "
                 "Add its imagery instead."
             )
+        made = features.provenance
+        _warn_if_unlike(source, made.dataset, made.read_options, snapshot)
     elif features.dimension != dimension:
         raise InputError(
             f"{source} holds vectors of dimension {features.dimension}, but the index has "
@@ -68,6 +84,7 @@ def open_imagery(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Da
     if isinstance(source, Dataset):
         for name in options:
             raise UsageError(f"A Dataset is listed already. Give {name!r} to open_dataset.")
+        _warn_if_unlike(source.root, source.settings, source.read_options.to_json(), snapshot)
         return source
     if not isinstance(source, str | os.PathLike):
         raise UsageError(
@@ -75,10 +92,14 @@ def open_imagery(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Da
             "Save vectors as a .npy file."
         )
     if Path(source).is_file() and is_scene_table(Path(source)):
-        return open_dataset(source, **options)
+        table = open_dataset(source, **options)
+        if table.read_options == ReadOptions():
+            table = open_dataset(source, **_read_options_at(table.root, snapshot) | options)
+        _warn_if_unlike(source, table.settings, table.read_options.to_json(), snapshot)
+        return table
     settings = snapshot.meta["dataset"] or {}
     if not options.keys() & {"sensor", "bands"}:
-        options = snapshot.meta["origins"][0]["read_options"] | options
+        options = _read_options_at(Path(source), snapshot) | options
     inherited = {name: settings.get(name) for name in ("tile", "stride") if "tile" not in options}
     if (layout := settings.get("dataset", "folder")) != "folder" and Path(source).is_dir():
         try:
@@ -93,3 +114,37 @@ def open_imagery(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Da
         if not any(inherited.values()):
             raise
         return open_dataset(source, **options)  # a manifest that lists its own tiles
+
+
+def _read_options_at(source: Path, snapshot: Snapshot) -> dict[str, Any]:
+    """How the indexed imagery at that place was read, or else that of the build."""
+    place, origins = Path(os.path.realpath(source)), snapshot.origins
+    for _, _, row in snapshot.records.rows_by_path([str(place)]):
+        if snapshot.live[row]:
+            return snapshot.read_options(row).to_json()
+
+    def nearness(origin: int) -> int:
+        """The depth of the deepest folder that holds the place and all of the origin's samples."""
+        root, samples = origins.root(origin), origins.stored[origin]["samples"]
+        if root is None or not place.is_relative_to(root := os.path.realpath(root)):
+            return -1
+        folders = [Path(root, name).parent for name in samples] or [Path(root)]
+        shared = Path(os.path.commonpath(folders))
+        return len((shared if place.is_relative_to(shared) else Path(root)).parts)
+
+    return dict(origins.stored[max(range(len(origins)), key=nearness)]["read_options"])
+
+
+def _warn_if_unlike(
+    source: object, settings: Mapping[str, Any], reading: Mapping[str, Any], snapshot: Snapshot
+) -> None:
+    """For a source that was listed or embedded already, and so cannot take the index's options."""
+    ours = snapshot.meta["origins"][0]["read_options"] | (snapshot.meta["dataset"] or {})
+    theirs = {**reading, **settings}
+    names = ("tile", "stride", "sensor", "bands", "units", "scale", "offset")
+    if unlike := [f"--{name}" for name in names if theirs.get(name) != ours.get(name)]:
+        _log.warning(
+            "%s was prepared with another %s than the indexed imagery. If that is not meant, "
+            "remove its scenes and add the imagery itself.",
+            *(source, ", ".join(unlike)),
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +18,7 @@ from rsretrieval.catalog._snapshot import Snapshot
 
 Found = list[tuple[int, float]]
 
+_log = logging.getLogger(__name__)
 _PUSH = 0.5  # of the way from the unlike examples to the like ones, added beyond the latter
 # A compressed copy lies a little off its original, so a near twin's can lie nearer.
 _COMPRESSION_SLACK = 1.5
@@ -91,7 +93,14 @@ class Search:
         examples, records = (query, *self.like), self.snapshot.records
         mask = np.ones(len(records), bool) if self.mask is None else self.mask.copy()
         images = [example.image for example in examples if example.image]
-        mask[[row for _, _, row in records.rows_by_path(images)]] = False
+        cut = list(records.rows_by_path(images))
+        mask[[row for _, _, row in cut]] = False
+        for image in set(images) - {path for path, _, _ in cut}:
+            _log.warning(
+                "%s is not an indexed image, so none of its tiles can be left out. If the imagery "
+                "has moved, give --root.",
+                image,
+            )
         mask[[example.row for example in examples if example.row is not None]] = False
         return mask
 

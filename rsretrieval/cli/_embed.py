@@ -16,7 +16,8 @@ from rsretrieval.cli._encoder_options import ENCODER_OPTION_NAMES, encoder_optio
 from rsretrieval.cli._job_options import JOB_OPTION_NAMES, job_options
 from rsretrieval.cli._source_options import SOURCE_OPTION_NAMES, source_options
 from rsretrieval.datasets import open_dataset
-from rsretrieval.features import EmbedSummary, embed, load_encoder
+from rsretrieval.features import embed, load_encoder
+from rsretrieval.features._job import EmbedSummary
 
 
 @click.command("embed")

@@ -69,13 +69,6 @@ class Footprint:
             raise InputError("A geometry is not well-known binary (WKB).") from error
         return cls(_union(parts), wkb) if parts else None
 
-    @property
-    def geometry_type(self) -> str:
-        """The type as GeoParquet names it, such as "Polygon"."""
-        names = "Point LineString Polygon MultiPoint MultiLineString MultiPolygon"
-        kind, _ = _WkbReader(self.wkb).header()
-        return [*names.split(), "GeometryCollection"][kind - 1]
-
 
 def _wrap(longitude: float) -> float:
     return (longitude + 180) % 360 - 180

@@ -1,12 +1,12 @@
 """Runs one task over many files on threads, where a bad file must not stop the rest."""
 
 import itertools
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval._progress import Progress
 
@@ -33,7 +33,7 @@ def survey(
         except (InputError, NotFoundError) as error:
             return item, error
 
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(core_count(), _MOST_THREADS)
     waiting = iter(items)
     running: deque[Future[tuple[Item, Result | InputError | NotFoundError]]] = deque()
     pool = ThreadPoolExecutor(threads)

@@ -12,7 +12,7 @@ from rsretrieval.features._store._ledger import Ledger
 from rsretrieval.features._store._parts import is_part
 from rsretrieval.features._store._reader import StoredFeatures
 
-_SUFFIXES = (".parquet", ".geoparquet", ".gpq", ".pq")
+PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".gpq", ".pq")
 _KINDS = "Give a folder that `rsretrieval embed` wrote, Parquet, a .npy file or an HDF5 file."
 
 
@@ -48,7 +48,7 @@ def _open_folder(folder: Path) -> Features:
     ledger = Ledger.read(folder)
     if ledger is not None:
         ledger.require_finished(folder)
-    files = [ParquetFile.open(path) for path in _parquet_files(folder)]
+    files = [ParquetFile.open(path) for path in parquet_files(folder)]
     parts = list(filter(is_part, files))
     if inner := next((part.path.parent for part in parts if part.path.parent != folder), None):
         raise InputError(f"{folder} holds the features folder {inner}. Give that one.")
@@ -59,7 +59,7 @@ def _open_folder(folder: Path) -> Features:
     return TableFeatures(folder, files)
 
 
-def _parquet_files(folder: Path) -> list[Path]:
+def parquet_files(folder: Path) -> list[Path]:
     def fail(error: OSError) -> None:
         raise error
 
@@ -70,6 +70,6 @@ def _parquet_files(folder: Path) -> list[Path]:
         found += [
             Path(parent, name)
             for name in names
-            if name.lower().endswith(_SUFFIXES) and not name.startswith((".", "_"))
+            if name.lower().endswith(PARQUET_SUFFIXES) and not name.startswith((".", "_"))
         ]
     return sorted(found)

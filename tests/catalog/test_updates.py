@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import astuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from rsretrieval import Catalog
@@ -190,3 +192,70 @@ def test_a_replacement_that_fails_before_its_commit_leaves_the_old_state(tmp_pat
     assert astuple(catalog.add(source, replace=True)) == (1, 2, 0, 0)
     assert passing(catalog, where="version=2") == {"s0", "s1", "s2"} and len(catalog) == 3
     catalog.verify()
+
+
+def test_embedding_an_image_anew_keeps_its_record(tmp_path, root):
+    rows = "".join(
+        f"images/{name},crop,{i},50,2020-06-0{i + 1},7\n" for i, name in enumerate(NAMES)
+    )
+    (tmp_path / "list.csv").write_text("path,label,lon,lat,date,cloud\n" + rows)
+    catalog = of_imagery(tmp_path / "list.csv", tmp_path)
+    before = catalog.scene("images/farm/1.png")
+    assert catalog.add(picture(root / "farm/1.png", seed=20), replace=True).replaced == 1
+    assert catalog.scene("images/farm/1.png") == before
+    assert ids(catalog.search(root / "farm/1.png", since="2020-06-02", until="2020-06-02")) == [
+        before.id
+    ]
+    catalog.add(picture(root / "farm/2.png", seed=21))
+    assert catalog.scene("images/farm/2.png").label is None
+
+
+def distance_to_itself(catalog, path, bands):
+    return catalog.search(path, 1, bands=bands)[0].distance
+
+
+def test_added_imagery_is_read_as_its_own_folder_was(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    first = picture(tmp_path / "swapped/a.png", seed=8)
+    catalog.add(first.parent, bands="blue,green,red")
+    second = picture(tmp_path / "swapped/b.png", seed=9)
+    assert astuple(catalog.add(first.parent, replace=True))[:2] == (1, 1)
+    for path in (first, second):
+        assert distance_to_itself(catalog, path, "blue,green,red") == 0
+        assert distance_to_itself(catalog, path, "red,green,blue") > 0
+
+
+def test_a_prepared_source_takes_the_read_options_or_is_warned_about(tmp_path, root, caplog):
+    catalog = of_imagery(root, tmp_path, bands="blue,green,red")
+    new = picture(tmp_path / "new/a.png", seed=8)
+    prepare(new.parent, tmp_path / "new.parquet")
+    catalog.add(tmp_path / "new.parquet")
+    assert distance_to_itself(catalog, new, "blue,green,red") == 0
+    assert "was prepared with" not in caplog.text
+    catalog.add(open_dataset(picture(tmp_path / "tiled/b.png", seed=9).parent, tile=8))
+    assert "another --tile" in caplog.text and "--bands" in caplog.text
+
+
+def test_a_parquet_manifest_with_a_list_of_numbers_is_not_embeddings(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    new = picture(tmp_path / "new/a.png", seed=8)
+    pq.write_table(
+        pa.table({"path": ["new/a.png"], "angles": [[1.0, 2.0]]}), tmp_path / "m.parquet"
+    )
+    assert catalog.add(tmp_path / "m.parquet").added == 1
+    assert catalog.search(new)[0].distance == 0
+
+
+def test_a_dataset_of_queries_is_read_with_its_own_options(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    [given] = catalog.search_many(open_dataset(root / NAMES[0], bands="blue,green,red"))
+    assert list(given) == list(catalog.search(root / NAMES[0], bands="blue,green,red"))
+    assert given[0].distance > 0
+
+
+def test_excluding_the_source_of_moved_imagery_is_not_silent(tmp_path, root, caplog):
+    catalog = of_imagery(root, tmp_path)
+    catalog.search(root / NAMES[0], exclude_source=True)
+    assert "--root" not in caplog.text
+    catalog.search(root.rename(tmp_path / "moved") / NAMES[0], exclude_source=True)
+    assert "--root" in caplog.text

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rsretrieval.datasets import open_dataset
+from support.native import optional
 from support.trees import pictures
 
 
@@ -31,7 +32,7 @@ def test_images_are_read_and_transformed(dataset):
 
 
 def test_a_dataloader_batches_images_and_scenes_with_its_default_collate(dataset):
-    data = pytest.importorskip("torch.utils.data")
+    data = optional("torch.utils.data")
     (batch,) = data.DataLoader(dataset.images(), batch_size=3)
     assert (batch["image"].shape, batch["label"]) == ((3, 3, 16, 16), ["a", "a", ""])
     spawned = data.DataLoader(dataset, batch_size=2, num_workers=1, multiprocessing_context="spawn")

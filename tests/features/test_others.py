@@ -14,6 +14,7 @@ from rsretrieval import RSRetrievalError
 from rsretrieval.datasets._footprint import Footprint
 from rsretrieval.features._open import open_features
 from support.jobs import read_all
+from support.native import optional
 
 VECTORS = np.arange(60, dtype="float32").reshape(3, 20)
 BOX = Footprint.from_bbox(8, 50, 9, 51).wkb
@@ -241,7 +242,7 @@ def test_unusable_npy(tmp_path, array, message):
 
 @pytest.mark.parametrize("compression", [None, "gzip"])
 def test_hdf5(tmp_path, compression):
-    h5py = pytest.importorskip("h5py")
+    h5py = optional("h5py")
     path = tmp_path / "glove.hdf5"
     with h5py.File(path, "w") as hdf5:
         hdf5["test"] = -VECTORS

@@ -1,5 +1,6 @@
 """Compiles and runs C programs that check the kernels, here and on emulated 64-bit ARM."""
 
+import importlib
 import os
 import shutil
 import subprocess
@@ -39,3 +40,11 @@ def _run(command):
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, f"{command}: {done.returncode}\n{done.stdout}{done.stderr}"
     return done.stdout
+
+
+def optional(module):
+    """Import one of our optional dependencies, or treat it as unavailable."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        return unavailable(f"needs {module}")

@@ -29,7 +29,7 @@ from rsretrieval.features._store._parts import FILE_STAMP, RECORD_STAMP
 
 logger = logging.getLogger(__name__)
 
-_VECTOR_NAMES = ("embedding", "embeddings")
+VECTOR_NAMES = ("embedding", "embeddings")
 _ID_NAMES = ("unique_id", "id", "file_id")
 _BOOKKEEPING = (FILE_STAMP, RECORD_STAMP, "__index_level_0__")
 _LONGEST_LIST = 16  # A longer list of numbers is another vector, not an attribute.
@@ -147,7 +147,7 @@ def _vector_column(file: ParquetFile) -> str:
     if len(set(names)) < len(names):
         raise InputError(f"{file.path} has two columns of one name. Rename one.")
     items = {field.name: list_item(field.type) for field in file.schema}
-    candidates = [name for name in names if name.lower() in _VECTOR_NAMES] or [
+    candidates = [name for name in names if name.lower() in VECTOR_NAMES] or [
         name
         for name, item in items.items()
         if item and pa.types.is_floating(item) and not any(w in name for w in ("bbox", "bounds"))

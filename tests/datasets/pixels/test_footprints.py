@@ -45,7 +45,7 @@ def locate(tmp_path):
 def test_geographic_grids(locate, transform, bbox, kind):
     footprint = locate(transform=transform)
     assert footprint.bbox == pytest.approx(bbox)
-    assert footprint.geometry_type == kind
+    assert footprint.wkb[1] == {"Polygon": 3, "MultiPolygon": 6}[kind]
 
 
 def test_projected_window(locate):
