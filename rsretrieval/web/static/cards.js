@@ -12,10 +12,14 @@ const thumbnail = (id) => element("img", { loading: "lazy", alt: "", src: thumbn
 
 const placeOf = (scene) => scene.bbox && placeText(centreOf(scene.bbox));
 
+const valueText = (value) => (typeof value === "object" ? JSON.stringify(value) : value);
+
+const shortName = (id) => id.split("/").at(-1);
+
 function attributesOf(scene) {
   return Object.entries(scene.attributes)
     .filter(([, value]) => value !== null)
-    .map(([name, value]) => `${name}: ${typeof value === "object" ? JSON.stringify(value) : value}`);
+    .map(([name, value]) => `${name}: ${valueText(value)}`);
 }
 
 function distanceText(distance) {
@@ -41,6 +45,7 @@ function card(scene, point) {
     "aria-label": `Search from ${id}`,
     onclick: () => state.searchFrom({ id }),
   };
+  const marks = Object.keys(MARKS).map((mark) => markButton(mark, id));
   const item = element(
     "li",
     { className: "card panel", "data-id": id, title: [id, ...attributesOf(scene)].join("\n") },
@@ -52,9 +57,9 @@ function card(scene, point) {
       { className: "text" },
       element("p", { className: "name" }, label ?? (placeOf(scene) || id)),
       label && scene.bbox && element("p", { className: "muted" }, placeOf(scene)),
-      (label || scene.bbox) && element("p", { className: "muted" }, id.split("/").at(-1)),
+      (label || scene.bbox) && element("p", { className: "muted" }, shortName(id)),
     ),
-    rank && element("div", { className: "marks" }, markButton("like", id), markButton("unlike", id)),
+    rank && element("div", { className: "marks" }, ...marks),
   );
   for (const type of ["pointerenter", "focusin"]) item.addEventListener(type, () => point(id));
   for (const type of ["pointerleave", "focusout"]) item.addEventListener(type, () => point(null));
@@ -99,7 +104,7 @@ export function showQuery(subject) {
     element("button", { "data-key": "clear", onclick: () => state.searchFrom({}) }, "Clear"),
   );
   const examples = state.only(Object.keys(MARKS)).map(([mark, id]) => {
-    return chip(`${mark} ${id.split("/").at(-1)}`, () => state.remove(mark, id), mark, thumbnail(id));
+    return chip(`${mark} ${shortName(id)}`, () => state.remove(mark, id), mark, thumbnail(id));
   });
   $("examples").replaceChildren(...examples);
 }

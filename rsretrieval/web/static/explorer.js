@@ -29,7 +29,9 @@ function subjectOf(asked) {
     return { key, name: uploadedFile(key)?.name ?? "an image" };
   }
   const id = asked.get("id");
-  if (id !== null) return { key: id, name: id, picture: thumbnailAddress(id), scene: records.get(id) };
+  if (id !== null) {
+    return { key: id, name: id, picture: thumbnailAddress(id), scene: records.get(id) };
+  }
   return asked.has("like") ? { key: "", name: "these examples" } : null;
 }
 
@@ -62,7 +64,8 @@ async function loadGallery(signal) {
   const parameters = [...state.only(state.FILTERS), ["count", GALLERY], ["seed", seed]];
   const { scenes, total } = await getJson(address("scenes", parameters), { signal });
   const advice = index.encoder ? "Pick one, or drop an image here." : "Pick one to search from.";
-  return { scenes, status: `${scenes.length} of ${total.toLocaleString("en")}. ${total ? advice : ""}` };
+  const status = total ? `${scenes.length} of ${total.toLocaleString("en")}. ${advice}` : "";
+  return { scenes, status };
 }
 
 function showError(message) {

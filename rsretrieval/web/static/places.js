@@ -21,7 +21,8 @@ export function around(boxes) {
     return [west, Math.max(...boxes.map((box, i) => centres[i] + widthOf(box) / 2))];
   });
   const [west, east] = turned[1] - turned[0] < usual[1] - usual[0] - 1 ? turned : usual;
-  return boxOf(west, Math.min(...boxes.map((b) => b[1])), east, Math.max(...boxes.map((b) => b[3])));
+  const latitudes = boxes.flatMap(([, south, , north]) => [south, north]);
+  return boxOf(west, Math.min(...latitudes), east, Math.max(...latitudes));
 }
 
 /** With only the digits that the box's size calls for. */

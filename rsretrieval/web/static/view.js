@@ -1,4 +1,4 @@
-// What part of the Earth the canvas shows. Longitude and latitude run evenly, and the world repeats.
+// The part of the Earth in view. Longitude and latitude run evenly, and the world repeats.
 
 import { boxOf, centreOf, near, widthOf } from "./places.js";
 
@@ -39,7 +39,8 @@ export class View {
   /** [x, y, width, height] of the box, in the copy of the world that is nearest the centre. */
   rectangle(box) {
     const west = near(centreOf(box)[0], this.longitude) - widthOf(box) / 2;
-    return [this.x(west), this.y(box[3]), widthOf(box) * this.scaleX, (box[3] - box[1]) * this.scale];
+    const size = [widthOf(box) * this.scaleX, (box[3] - box[1]) * this.scale];
+    return [this.x(west), this.y(box[3]), ...size];
   }
 
   /** The box between two pixels. */
@@ -65,9 +66,9 @@ export class View {
   fit(box) {
     [this.longitude, this.latitude] = centreOf(box);
     const [across, down] = [widthOf(box) * this.squeeze, box[3] - box[1]];
-    const isPoint = across + down === 0;
-    const [width, height] = [this.width, this.height].map((side) => Math.max(1, side - 2 * FIT_MARGIN));
-    this.scale = Math.min(width / across, height / (isPoint ? LEAST_FIT : down));
+    const tall = across + down === 0 ? LEAST_FIT : down;
+    const room = (side) => Math.max(1, side - 2 * FIT_MARGIN);
+    this.scale = Math.min(room(this.width) / across, room(this.height) / tall);
     this.zoom(1);
   }
 }
