@@ -110,9 +110,14 @@ class Search:
         Not so a file that has changed since it was embedded: then its row is no longer near.
         """
         row, index = query.row, self.snapshot.index
-        if row is None or self.like or self.unlike or not found or found[0][0] == row:
+        if row is None or self.like or self.unlike or not found:
             return found
         if mask is not None and not mask[row]:
+            return found
+        others = [pair for pair in found if pair[0] != row][: len(found) - 1]
+        if query.read is None:  # the stored vector itself, whatever its estimate
+            return [(row, 0.0), *others]
+        if found[0][0] == row:
             return found
         pair = index.vectors([row, found[0][0]])
         own, best = distances_between(index.space.metric, pair, np.asarray(query.vector)).tolist()
@@ -122,5 +127,4 @@ class Search:
         )
         if own > best * slack:
             return found
-        others = [pair for pair in found if pair[0] != row]
-        return [(row, min(own, found[0][1])), *others[: len(found) - 1]]
+        return [(row, min(own, found[0][1])), *others]

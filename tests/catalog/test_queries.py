@@ -211,3 +211,10 @@ def test_the_script_in_the_index_folder(catalog, images, tmp_path, monkeypatch, 
     runpy.run_path(str(script), run_name="__main__")
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == 10 and lines[0].endswith("town/1.png")
+
+
+def test_a_scene_is_at_distance_zero_from_itself_in_compressed_codes(tmp_path):
+    catalog = of_table(tmp_path, vectors(400, 128), layout="packed")
+    assert "packed/fine" in catalog.info()["sections"]
+    hits = catalog.search(id="s7", k=3)
+    assert (hits[0].id, hits[0].distance, len(hits)) == ("s7", 0, 3) and hits[1].distance > 0
