@@ -16,7 +16,7 @@ DIRECTIVES = {
     "cdivision": True,
 }
 # Contraction would let each compiler and processor round differently.
-FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
 # RSR_SANITIZE=1 builds for AddressSanitizer, as tests/index/fuzz.py does.
 SANITIZE = ["-O1", "-g", "-fsanitize=address"] if os.environ.get("RSR_SANITIZE") == "1" else []
 CORE = Path("rsretrieval/index")

@@ -56,7 +56,8 @@ PK_INLINE void PK(reflect)(const pk_basis *basis, size_t first, int undo, const 
             if (undo ? i > j : i < j) dot += steps[i] * pivots[j].overlaps[i];
         steps[j] = -dot * pivots[j].factor;
     }
-    for (size_t at = 0; at < count; at += 16)
+    for (size_t at = 0; at < count; at += 16) {
+        if (!widened) __builtin_prefetch(bytes + (count + at) * PK_SET); /* the next set */
         for (size_t i = at; i < at + 16; i += 8) {
             pk_floats moved = PK(load)(values + i);
             for (int j = 0; j < PK_SET; j++)
@@ -64,6 +65,7 @@ PK_INLINE void PK(reflect)(const pk_basis *basis, size_t first, int undo, const 
                                   moved);
             PK(store)(values + i, moved);
         }
+    }
     for (int j = 0; j < PK_SET; j++) vector[first + j] += steps[j] * pivots[j].element;
 }
 
