@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks._curves import Setting
 from benchmarks._methods import Ladder, Method, Search, Tuner
-from benchmarks._report import cores
 from benchmarks._sets import Floats, K
+from rsretrieval._cores import core_count
 
 _TRAINING_ROWS_A_CLUSTER = 64
 
@@ -48,7 +48,7 @@ class Annoy(Method):
         index.set_seed(1)
         for row, vector in enumerate(base):
             index.add_item(row, vector.tolist())
-        index.build(self.trees, n_jobs=cores())
+        index.build(self.trees, n_jobs=core_count())
         index.save(str(path))
         _note_dimension(path, base)
 
@@ -82,7 +82,7 @@ class Hnswlib(Method):
 
         index = hnswlib.Index("l2", base.shape[1])
         index.init_index(len(base), M=16, ef_construction=200)
-        index.add_items(base, num_threads=cores())
+        index.add_items(base, num_threads=core_count())
         index.save_index(str(path))
         _note_dimension(path, base)
 
@@ -159,7 +159,7 @@ class USearch(Method):
         index = Index(
             ndim=base.shape[1], metric="l2sq", dtype="f16", connectivity=16, expansion_add=128
         )
-        index.add(np.arange(len(base)), base, threads=cores())
+        index.add(np.arange(len(base)), base, threads=core_count())
         index.save(path)
 
     def open(self, path: Path) -> Tuner:
@@ -201,7 +201,7 @@ class Lorann(Method):
             quantization_bits=self.bits,
             distance=lorann.L2,
         )
-        index.build(n_threads=cores())
+        index.build(n_threads=core_count())
         index.save(str(path))
 
     def open(self, path: Path) -> Tuner:

@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from rsretrieval._cores import core_count
+
 
 @dataclass(frozen=True)
 class Target:
@@ -77,17 +79,11 @@ def targets_table(targets: Iterable[Target]) -> str:
 def hardware() -> dict[str, Any]:
     return {
         "processor": _processor(),
-        "cores": cores(),
+        "cores": core_count(),
         "memory_gb": round(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9, 1),
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
         "python": platform.python_version(),
     }
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _processor() -> str:

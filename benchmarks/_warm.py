@@ -15,8 +15,8 @@ import numpy as np
 from benchmarks._curves import GOAL, Point, Setting
 from benchmarks._methods import Ladder, Method, Search, Tuner
 from benchmarks._pages import FilePages
-from benchmarks._report import cores
 from benchmarks._sets import Floats, K, VectorSet, recall
+from rsretrieval._cores import core_count
 
 LEAST_QUERIES = 3
 ROUNDS = 5
@@ -65,7 +65,7 @@ def sweep(method: Method, data: VectorSet, path: Path, stop: float) -> list[Poin
         ms, found = timed(search, queries, _POINT_SECONDS if ladders else _EXACT_SECONDS)
         count = len(found)
         if ladders:  # Only an exact method may have its recall judged on fewer queries.
-            with ThreadPoolExecutor(cores() if method.thread_safe else 1) as pool:
+            with ThreadPoolExecutor(core_count() if method.thread_safe else 1) as pool:
                 found += pool.map(search, queries[count:])
         return Point(
             setting=setting,
