@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,26 +11,35 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from rsretrieval._errors import InputError, NotFoundError, UsageError
 from rsretrieval.catalog._build import build_catalog, compacted
 from rsretrieval.catalog._bundle import locate
 from rsretrieval.catalog._conditions import Where
-from rsretrieval.catalog._duplicates import find_duplicates
-from rsretrieval.catalog._examples import Examples
+from rsretrieval.catalog._copies import find_duplicates
+from rsretrieval.catalog._evaluate import Evaluation, evaluate
+from rsretrieval.catalog._export import LEAST_SHARED_HITS, Agreement, export_bundle
 from rsretrieval.catalog._filters import Day, Filter
-from rsretrieval.catalog._hits import Added, Hit, Hits
+from rsretrieval.catalog._hits import Added, Hit
+from rsretrieval.catalog._neighbours import Search
 from rsretrieval.catalog._places import row_at
-from rsretrieval.catalog._search import Search
+from rsretrieval.catalog._queries import Examples
+from rsretrieval.catalog._results import Hits, StoredHits, hits_of
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.features._encoders import BoundEncoder, Exported, encoder_from_spec
 from rsretrieval.index._search import Searchable
 from rsretrieval.index._store import Editor, editing
 
 if TYPE_CHECKING:
+    from PIL.Image import Image
+
     from rsretrieval.datasets import Dataset, Scene
     from rsretrieval.features._encoders import Encoder, Model
 
 PathLike = str | os.PathLike[str]
+Ids = str | int | Hit | Iterable[str | int | Hit]
 
 
 class Catalog:
@@ -109,7 +119,8 @@ class Catalog:
         """The k scenes most like the query, among those that pass the filters.
 
         Args:
-            query: An image file, an image array, a vector or a .npy file of either, or a Hit.
+            query: An image file or its bytes, an image array, a vector, a .npy file of either,
+                or a Hit. Bytes are safe to take from strangers: they can name no other file.
             id, at: In place of a query, an indexed scene: by id, or by (longitude, latitude).
             window: (column, row, width, height) of the query file, in pixels.
             like, unlike: More examples, each a scene id or a query. `like` alone will do.
@@ -201,6 +212,97 @@ class Catalog:
         snapshot = self._snapshot
         return snapshot.records.scene(snapshot.row_of(str(id)))
 
+    def scenes(self, **filters: Any) -> Iterator[Scene]:
+        """The records of the scenes that pass the filters of `search`, in row order."""
+        snapshot = self._snapshot
+        return map(snapshot.records.scene, _passing(snapshot, filters))
+
+    def select(self, **filters: Any) -> Hits:
+        """The scenes that pass the filters of `search`, as hits in row order, at distance 0.
+
+        Records are read only when they are used, so this is the quick way to count a large
+        collection, to draw a sample from it, to get its boxes or to write it out.
+        """
+        snapshot = self._snapshot
+        rows = _passing(snapshot, filters)
+        return hits_of(snapshot, "scenes", StoredHits(snapshot, rows, np.zeros(len(rows))))
+
+    def vectors(self, ids: Ids) -> NDArray[np.float32]:
+        """The stored vectors of these scenes, as an (n, d) array in the order given.
+
+        A packed index gives the approximations that it keeps, and a cosine index unit vectors.
+        """
+        snapshot, names = self._snapshot, _names(ids)
+        known = snapshot.rows_of(names)
+        rows = [known[name] if name in known else snapshot.row_of(name) for name in names]
+        return snapshot.index.vectors(np.array(rows, np.int64)).astype(np.float32, copy=False)
+
+    def thumbnail(self, id: str | int | Hit, side: int = 256) -> Image | None:
+        """A picture of a scene, at most `side` pixels long. None if its imagery is not at hand."""
+        snapshot = self._snapshot
+        return snapshot.thumbnail(snapshot.row_of(_names(id)[0]), side)
+
+    def evaluate(
+        self,
+        k: int = 10,
+        *,
+        queries: int = 10_000,
+        seed: int = 0,
+        features: PathLike | None = None,
+        exclude_source: bool = False,
+        effort: int | None = None,
+        recall: float | None = None,
+        exact: bool = False,
+    ) -> Evaluation:
+        """Measure precision by the scenes' labels, and recall against exact search.
+
+        Args:
+            k: The hits to score for each query.
+            queries: The most scenes to search by. They are drawn at random.
+            seed: Another seed draws another sample.
+            features: The embeddings that a packed index was built from, if they have moved.
+            exclude_source: Keep tiles of the query's own image out of the label scores.
+            effort: As in `search`.
+            recall: As in `search`.
+            exact: As in `search`.
+        """
+        return evaluate(
+            self._snapshot,
+            k=k,
+            queries=queries,
+            seed=seed,
+            features=None if features is None else Path(features),
+            exclude_source=exclude_source,
+            tuning={"effort": effort, "recall": recall, "exact": exact},
+        )
+
+    def export(
+        self,
+        folder: PathLike,
+        *,
+        int8: bool = False,
+        weights: PathLike | None = None,
+        min_agreement: float = LEAST_SHARED_HITS,
+    ) -> Agreement | None:
+        """Write a bundle: the index with its encoder, for a device without torch.
+
+        Args:
+            folder: Where to write it.
+            int8: Store 8-bit weights, which take about a quarter of the space.
+            weights: Where the encoder's weights have moved, if `open` was not told.
+            min_agreement: Refuse an export that finds a smaller share of torch's top ten hits.
+
+        Returns:
+            How well the exported encoder agrees with torch, or None if it needed no export.
+        """
+        return export_bundle(
+            self._snapshot,
+            Path(folder),
+            int8=int8,
+            weights=weights or self._encoder_options["weights"],
+            least_shared_hits=min_agreement,
+        )
+
     def add(
         self,
         source: PathLike | Dataset,
@@ -224,10 +326,9 @@ class Catalog:
             addition = Addition(snapshot, replace=replace, prefix=prefix)
             return addition.run(editor, source, self._encoder, strict, options)
 
-    def remove(self, ids: str | int | Hit | Iterable[str | int | Hit]) -> int:
+    def remove(self, ids: Ids) -> int:
         """Remove scenes, and return how many. If one is unknown, none is removed."""
-        given = [ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else ids
-        names = [item.id if isinstance(item, Hit) else str(item) for item in given]
+        names = _names(ids)
         with self._edit() as (editor, snapshot):
             rows = snapshot.rows_of(names)
             for name in names:
@@ -308,3 +409,17 @@ class Catalog:
             finally:
                 if self._state is not None:
                     self._state = Snapshot(editor.snapshot, self._root)
+
+
+def _names(ids: Ids) -> list[str]:
+    given = [ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else ids
+    return [str(getattr(item, "id", item)) for item in given]
+
+
+def _passing(snapshot: Snapshot, filters: dict[str, Any]) -> NDArray[np.int64]:
+    """The rows of the scenes that pass."""
+    known = inspect.signature(Filter.of).parameters
+    for name in filters.keys() - known:
+        raise UsageError(f"There is no filter {name!r}. Choose from {', '.join(known)}.")
+    mask = snapshot.mask(Filter.of(**filters))
+    return np.flatnonzero(snapshot.live if mask is None else snapshot.live & mask)

@@ -10,9 +10,9 @@ from rsretrieval._text import counted
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._filter_options import filter_options
 from rsretrieval.cli._options import index_argument, root_option
-from rsretrieval.cli._results import (
-    WRITERS,
+from rsretrieval.cli._printing import (
     check_sheets,
+    print_hits,
     print_results,
     result_options,
     write_sheets,
@@ -49,8 +49,11 @@ def command(
     with Catalog.open(index, root=root) as catalog:
         groups = catalog.duplicates(**options)
         write_sheets(groups, html, png)
-    write = WRITERS[output_format]
-    parted = output_format == "paths"
-    print_results("\n".join(write([group]) for group in groups) if parted else write(groups))
+    if output_format == "paths":
+        for number, group in enumerate(groups):
+            print_results("\n" * (number > 0))
+            print_hits([group], output_format)
+    else:
+        print_hits(groups, output_format)
     members = counted(sum(map(len, groups)), "scene")
     _log.info("Found %s in %s.", members, counted(len(groups), "group"))

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from rsretrieval.catalog import Catalog
-from rsretrieval.catalog._examples import QUERY_READ_OPTIONS
 from rsretrieval.cli._encoder_options import weights_option
 from rsretrieval.cli._filter_options import filter_options
 from rsretrieval.cli._options import (
@@ -17,10 +16,9 @@ from rsretrieval.cli._options import (
     root_option,
     together,
 )
-from rsretrieval.cli._results import (
-    WRITERS,
+from rsretrieval.cli._printing import (
     check_sheets,
-    print_results,
+    print_hits,
     result_options,
     write_sheets,
 )
@@ -35,7 +33,7 @@ Examples:
 _read_options = together(
     *(
         click.option(f"--{name.replace('_', '-')}", **SOURCE_OPTIONS[name])
-        for name in QUERY_READ_OPTIONS
+        for name in ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
     )
 )
 
@@ -97,4 +95,4 @@ def command(
         results += [catalog.search(at=place, **options) for place in places]
         results = results or [catalog.search(**options)]
         write_sheets(results, html, png)
-    print_results(WRITERS[output_format](results))
+    print_hits(results, output_format)

@@ -10,8 +10,7 @@ import pytest
 from PIL import Image
 
 from rsretrieval._text import aligned, format_size, printable
-from rsretrieval.catalog import _output
-from rsretrieval.catalog._hits import Hit, Hits
+from rsretrieval.catalog import Hit, Hits, write_hits
 from rsretrieval.datasets import Window
 
 RED, BLUE = (200, 0, 0), (0, 0, 200)
@@ -44,8 +43,14 @@ def named(text):
     return pictured(text, [Hit(1, text, 0.0, text, label=text, attributes={text: text})])
 
 
+def written(kind, results):
+    file = io.BytesIO()
+    write_hits(results, file, kind)
+    return file.getvalue() if kind in ("png", "geoparquet") else file.getvalue().decode()
+
+
 def csv_rows(results):
-    return list(csv.DictReader(io.StringIO(_output.to_csv(results), newline="")))
+    return list(csv.DictReader(io.StringIO(written("csv", results), newline="")))
 
 
 class Page(HTMLParser):
@@ -67,7 +72,7 @@ class Page(HTMLParser):
 
 
 def test_json_has_exactly_the_documented_keys():
-    assert json.loads(_output.to_json([Hits("q.tif", [TILE, BARE]), Hits("none", [])])) == [
+    assert json.loads(written("json", [Hits("q.tif", [TILE, BARE]), Hits("none", [])])) == [
         {
             "query": "q.tif",
             "hits": [
@@ -86,11 +91,11 @@ def test_json_has_exactly_the_documented_keys():
         },
         {"query": "none", "hits": []},
     ]
-    assert json.loads(_output.to_json([])) == []
+    assert json.loads(written("json", [])) == []
 
 
 def test_table_shows_centres_and_leaves_out_empty_columns():
-    assert _output.to_table([Hits("q", [TILE]), Hits("r", [BARE]), Hits("s", [])]) == (
+    assert written("table", [Hits("q", [TILE]), Hits("r", [BARE]), Hits("s", [])]) == (
         "q\n"
         "rank  distance  label          lon,lat  id\n"
         "   1    0.2500  forêt  -3.0000,-1.0000  a.tif@0,8,16,32\n"
@@ -105,17 +110,17 @@ def test_table_shows_centres_and_leaves_out_empty_columns():
 @pytest.mark.parametrize(("west", "east", "centre"), [(178, -180, 179), (179, -177, -179)])
 def test_centre_of_a_scene_across_the_antimeridian(west, east, centre):
     hit = Hit(1, "x", 0.0, bbox=(west, 0, east, 2))
-    assert f" {centre}.0000,1.0000 " in _output.to_table([Hits("q", [hit])])
+    assert f" {centre}.0000,1.0000 " in written("table", [Hits("q", [hit])])
 
 
 def test_table_escapes_what_a_terminal_would_act_on():
-    table = _output.to_table([named("a\x1b[2J\x9b\r\n\u202eb")])
+    table = written("table", [named("a\x1b[2J\x9b\r\n\u202eb")])
     assert table.count(r"a\x1b[2J\x9b\r\n\u202eb") == 3
     assert len(table.splitlines()) == 3
 
 
 def test_paths_stay_one_a_line(caplog):
-    assert _output.to_paths([Hits("q", [TILE, BARE]), named("a\nb")]) == "/data/a.tif\n7\na\\nb\n"
+    assert written("paths", [Hits("q", [TILE, BARE]), named("a\nb")]) == "/data/a.tif\n7\na\\nb\n"
     assert "line break" in caplog.text
 
 
@@ -174,12 +179,12 @@ def test_attributes_of_unusual_and_mixed_types():
 
 def test_a_query_name_that_is_not_utf8_can_be_written():
     results = [Hits("caf\udce9.tif", [TILE])]
-    for write in (_output.to_table, _output.to_csv, _output.to_json, _output.to_html):
-        assert rb"caf\udce9.tif" in write(results).encode()
-    assert _output.to_arrow(results)["query"].to_pylist() == [r"caf\udce9.tif"]
+    for kind in ("table", "csv", "json", "html"):
+        assert r"caf\udce9.tif" in written(kind, results)
+    assert results[0].to_arrow()["query"].to_pylist() == [r"caf\udce9.tif"]
 
 
-@pytest.mark.parametrize("write", [lambda hits: _output.to_html([hits]), Hits._repr_html_])
+@pytest.mark.parametrize("write", [lambda hits: written("html", [hits]), Hits._repr_html_])
 def test_html_holds_its_pictures_and_a_placeholder(write):
     page = Page(write(pictured("q", [TILE, BARE])))
     assert page.colours() == [pytest.approx(BLUE, abs=3), pytest.approx(RED, abs=3)]
@@ -189,13 +194,13 @@ def test_html_holds_its_pictures_and_a_placeholder(write):
 
 def test_text_stays_text_in_html():
     text = '"><script>alert(1)</script><b onclick="x">&amp;'
-    page = Page(_output.to_html([named(text)]))
+    page = Page(written("html", [named(text)]))
     assert not {tag for tag, _ in page.tags} & {"script", "b"}
     assert page.text.count(text) == 3
 
 
 def test_png_puts_the_query_beside_its_hits():
-    sheet = Image.open(io.BytesIO(_output.to_png([pictured("q" * 900, [TILE, BARE])])))
+    sheet = Image.open(io.BytesIO(written("png", [pictured("q" * 900, [TILE, BARE])])))
     query, tile, missing = (sheet.getpixel((sheet.width * n // 6, 60)) for n in (1, 3, 5))
     assert (query, tile) == (BLUE, RED)
     assert missing not in (BLUE, RED, (255, 255, 255))

@@ -39,10 +39,11 @@ def test_an_indexed_image_comes_first_even_ahead_of_its_copy(catalog, images):
 
 def test_every_form_of_an_image_finds_it(catalog, images, tmp_path):
     array = np.asarray(Image.open(images / "town/3.png"))
-    vector = catalog._snapshot.index.vectors(11)
+    vector = catalog.vectors("town/3.png")[0]
     np.save(tmp_path / "vector.npy", vector)
     forms = [array, array.transpose(2, 0, 1), Image.fromarray(array), vector, vector.tolist()]
     forms += [tmp_path / "vector.npy", catalog.scene("town/3.png"), catalog.search(array)[0]]
+    forms.append((images / "town/3.png").read_bytes())
     assert len(catalog.search_many(array)) == len(catalog.search_many(array[None])) == 1
     assert {catalog.search(form)[0].id for form in forms} == {"town/3.png"}
     assert [hits[0].id for hits in catalog.search_many(forms)] == ["town/3.png"] * len(forms)
@@ -86,6 +87,30 @@ def test_hits_outlive_their_catalog_and_both_can_be_pickled(catalog):
     assert hits[1:]._repr_html_().count("data:image") == 3
     with pytest.raises(UsageError, match="closed"):
         len(copy)
+
+
+def test_scenes_and_selections_come_in_row_order(catalog):
+    assert [scene.id for scene in catalog.scenes()] == [*NAMES, "town/copy.png"]
+    assert next(catalog.scenes(label="town")) == catalog.scene("town/0.png")
+    farms = catalog.select(label="farm")
+    assert ids(farms) == NAMES[:8] and farms[-1].rank == 8
+    assert ids(farms[[5, 2]]) == ids(catalog.search(id="farm/5.png", k=1)) + NAMES[2:3]
+    assert farms[2:4].boxes().shape == (2, 4) and np.isnan(farms.boxes()).all()
+    with pytest.raises(UsageError, match="no filter 'lable'"):
+        catalog.scenes(lable="farm")
+
+
+def test_vectors_and_thumbnails_by_id(catalog, images):
+    found = catalog.vectors(["town/3.png", catalog.scene("farm/1.png"), "town/3.png"])
+    assert (found.shape, found.dtype) == ((3, catalog.info()["dimension"]), np.float32)
+    assert [hits[0].id for hits in catalog.search_many(found)] == [NAMES[n] for n in (11, 1, 11)]
+    assert catalog.vectors([]).shape == (0, found.shape[1])
+    assert np.array_equal(catalog.thumbnail("farm/1.png"), Image.open(images / "farm/1.png"))
+    assert catalog.search((images / "farm/1.png").read_bytes()).thumbnail(side=8).size == (8, 8)
+    with pytest.raises(InputError, match="no scene 'x'"):
+        catalog.vectors(["farm/1.png", "x"])
+    with pytest.raises(InputError, match="over the limit of 9 pixels"):
+        catalog.search((images / "farm/1.png").read_bytes(), max_pixels=9)
 
 
 def test_threads_share_a_catalog(catalog, images):
@@ -187,7 +212,7 @@ def test_imagery_is_found_after_a_move(tmp_path, caplog):
     assert paths(moved / "index/scenes.rsr") == {moved / name for name in names}
     assert paths(alone, root=moved / "images") == {moved / name for name in names}
     lost = Catalog.open(alone).search(id="farm/0.png")
-    assert lost._thumbnail(lost[0], 8) is None and not caplog.records
+    assert lost.thumbnail(lost[0], 8) is None and not caplog.records
     paths(alone, root=moved)
     assert "not under the root" in caplog.text
     with pytest.raises(NotFoundError, match="not a folder"):
@@ -206,7 +231,12 @@ def test_an_index_cannot_replace_its_source_and_counts_records_in_its_size(tmp_p
 
 def test_the_script_in_the_index_folder(catalog, images, tmp_path, monkeypatch, capsys):
     script = Path(__file__).parents[2] / "index/search.py"
-    options = ["--features", catalog._snapshot.features, "--index", tmp_path / "scenes.rsr"]
+    options = [
+        "--features",
+        Path(catalog.info()["path"]).with_name("features"),
+        "--index",
+        tmp_path / "scenes.rsr",
+    ]
     monkeypatch.setattr(sys, "argv", list(map(str, [script, images / "town/1.png", *options])))
     runpy.run_path(str(script), run_name="__main__")
     lines = capsys.readouterr().out.splitlines()

@@ -11,7 +11,7 @@ import pytest
 import rasterio
 from PIL import Image
 
-from rsretrieval.cli._results import print_results
+from rsretrieval.cli._printing import print_results
 from rsretrieval.index import EdgeANN
 from support.commands import as_json, found, refusal, succeed
 from support.pixel_files import noise, write_raster

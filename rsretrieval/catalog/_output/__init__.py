@@ -1,19 +1,44 @@
 """Hits as text, data and pictures. Every writer takes the hits of one or more queries."""
 
-from rsretrieval.catalog._output._data import hit_record, to_arrow, to_csv, to_geojson, to_json
-from rsretrieval.catalog._output._html import to_html, to_html_fragment
-from rsretrieval.catalog._output._png import to_png
-from rsretrieval.catalog._output._table import to_paths, to_table
+from collections.abc import Callable, Iterable, Sequence
+
+from rsretrieval.catalog._output._interchange import (
+    Result,
+    csv_lines,
+    geojson_features,
+    geojson_lines,
+    hit_record,
+    json_lines,
+    to_arrow,
+    to_records,
+)
+from rsretrieval.catalog._output._listings import path_lines, table_lines
+from rsretrieval.catalog._output._sheets import to_html, to_html_fragment, to_png
+
+WRITERS: dict[str, Callable[[Sequence[Result]], Iterable[str | bytes]]] = {
+    "table": table_lines,
+    "json": json_lines,
+    "csv": csv_lines,
+    "geojson": geojson_lines,
+    "paths": path_lines,
+    "html": lambda results: [to_html(results)],
+    "png": lambda results: [to_png(results)],
+}
+
+
+def to_csv(results: Sequence[Result]) -> str:
+    return "".join(csv_lines(results))
+
+
+def to_table(results: Sequence[Result]) -> str:
+    return "".join(table_lines(results))
+
 
 __all__ = [
+    "WRITERS",
+    "geojson_features",
     "hit_record",
     "to_arrow",
-    "to_csv",
-    "to_geojson",
-    "to_html",
     "to_html_fragment",
-    "to_json",
-    "to_paths",
-    "to_png",
-    "to_table",
+    "to_records",
 ]

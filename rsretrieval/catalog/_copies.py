@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from rsretrieval._errors import UsageError
 from rsretrieval._progress import Progress
 from rsretrieval.catalog._conditions import Mask
-from rsretrieval.catalog._hits import Hits
-from rsretrieval.catalog._search import distances_between
+from rsretrieval.catalog._neighbours import distances_between, found_hits
+from rsretrieval.catalog._results import Hits
 from rsretrieval.catalog._snapshot import Snapshot
 
 Rows = NDArray[np.int64]
@@ -42,7 +42,7 @@ def find_duplicates(snapshot: Snapshot, mask: Mask | None, threshold: float | No
     for first, members in sorted(groups.items(), key=lambda group: (-len(group[1]), group[0])):
         found = [(first, 0.0), *sorted(members, key=lambda member: member[::-1])]
         name = snapshot.records.scene(first).id
-        results.append(snapshot.hits(name, found, partial(snapshot.thumbnail, first)))
+        results.append(found_hits(snapshot, name, found, partial(snapshot.thumbnail, first)))
     return results
 
 
