@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks._curves import Setting
 from benchmarks._methods import Ladder, Method, Search, Tuner
 from benchmarks._sets import Floats, K
-from rsretrieval._cores import core_count
+from rsretrieval._threads import core_count
 
 _TRAINING_ROWS_A_CLUSTER = 64
 

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from rsretrieval._cores import core_count
+from rsretrieval._threads import core_count
 
 
 @dataclass(frozen=True)

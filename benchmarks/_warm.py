@@ -16,7 +16,7 @@ from benchmarks._curves import GOAL, Point, Setting
 from benchmarks._methods import Ladder, Method, Search, Tuner
 from benchmarks._pages import FilePages
 from benchmarks._sets import Floats, K, VectorSet, recall
-from rsretrieval._cores import core_count
+from rsretrieval._threads import core_count
 
 LEAST_QUERIES = 3
 ROUNDS = 5

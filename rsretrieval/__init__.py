@@ -2,12 +2,29 @@
 
 from typing import TYPE_CHECKING, Any
 
-from rsretrieval._errors import RSRetrievalError
+from rsretrieval._errors import (
+    FormatError,
+    InputError,
+    MissingExtraError,
+    NotFoundError,
+    RSRetrievalError,
+    StorageError,
+    UsageError,
+)
 
 if TYPE_CHECKING:
     from rsretrieval.catalog import Catalog
 
-__all__ = ["Catalog", "RSRetrievalError"]
+__all__ = [
+    "Catalog",
+    "FormatError",
+    "InputError",
+    "MissingExtraError",
+    "NotFoundError",
+    "RSRetrievalError",
+    "StorageError",
+    "UsageError",
+]
 __version__ = "0.1.0"
 
 

@@ -28,10 +28,10 @@ from rsretrieval.catalog._origins import describe_place
 from rsretrieval.catalog._records._block import Block, blocks_of
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Scene, Window
-from rsretrieval.features._encoders import BoundEncoder
-from rsretrieval.features._features import RECORD_SCHEMA, Features
-from rsretrieval.features._pipeline import embed_batches
-from rsretrieval.index._store import Editor
+from rsretrieval.features.embeddings import RECORD_SCHEMA, Features
+from rsretrieval.features.encoders import BoundEncoder
+from rsretrieval.features.extraction import embed_batches
+from rsretrieval.index.store import Editor
 
 Batches = Iterator[tuple[pa.RecordBatch, NDArray[Any]]]
 

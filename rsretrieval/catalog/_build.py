@@ -18,14 +18,13 @@ from rsretrieval.catalog._records._kinds import Column
 from rsretrieval.catalog._records._reader import section_name
 from rsretrieval.catalog._records._segment import write_segment
 from rsretrieval.catalog._snapshot import Snapshot, new_meta
-from rsretrieval.index._options import BuildOptions
-from rsretrieval.index._store import Attachment, build_index
+from rsretrieval.index.store import Attachment, BuildOptions, build_index
 
 _SAMPLES = 3
 
 
 def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
-    from rsretrieval.features._open import open_features  # it needs Arrow; a compaction does not
+    from rsretrieval.features.embeddings import open_features
 
     BuildOptions.checked(**options)  # before any long read
     features = open_features(source)

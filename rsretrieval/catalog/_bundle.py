@@ -16,8 +16,7 @@ from typing import Any
 
 from rsretrieval._atomic import atomic_write, lock, release, storage_errors
 from rsretrieval._errors import FormatError, NotFoundError, StorageError, UsageError
-from rsretrieval.features._encoders import Exported, Spec
-from rsretrieval.features._encoders._cache import file_hash
+from rsretrieval.features.encoders import Exported, Spec, file_hash
 
 MANIFEST, INDEX, GRAPH = "bundle.json", "index.rsr", "encoder.onnx"
 

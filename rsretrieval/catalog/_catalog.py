@@ -28,15 +28,15 @@ from rsretrieval.catalog._places import row_at
 from rsretrieval.catalog._queries import Examples
 from rsretrieval.catalog._results import Hits, StoredHits, hits_of
 from rsretrieval.catalog._snapshot import Snapshot
-from rsretrieval.features._encoders import BoundEncoder, Exported, encoder_from_spec
-from rsretrieval.index._search import Searchable
-from rsretrieval.index._store import Editor, editing
+from rsretrieval.features.encoders import BoundEncoder, Exported, encoder_from_spec
+from rsretrieval.index.store import Editor, Searchable, editing
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
     from rsretrieval.datasets import Dataset, Scene
-    from rsretrieval.features._encoders import Encoder, Model
+    from rsretrieval.features import Encoder
+    from rsretrieval.features.encoders import Model
 
 PathLike = str | os.PathLike[str]
 Ids = str | int | Hit | Iterable[str | int | Hit]

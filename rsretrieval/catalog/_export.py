@@ -9,12 +9,9 @@ from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError
 from rsretrieval._progress import Progress
 from rsretrieval.catalog._bundle import check_target, write_bundle
 from rsretrieval.catalog._snapshot import Snapshot
-from rsretrieval.datasets._pixels import Pixels, read_pixels
-from rsretrieval.features._encoders import BoundEncoder, Spec
-from rsretrieval.features._encoders._export import Exporter
-from rsretrieval.features._encoders._imagery import Floats
-from rsretrieval.features._encoders._network_model import PathLike
-from rsretrieval.features._encoders._spec import check_spec
+from rsretrieval.datasets import Pixels
+from rsretrieval.datasets.pixels import read_pixels
+from rsretrieval.features.encoders import BoundEncoder, Exporter, Floats, PathLike, Spec, check_spec
 
 HITS = 10
 LEAST_SHARED_HITS = 0.8

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-    from rsretrieval.datasets._scene import Window
+    from rsretrieval.datasets import Window
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,19 @@ import pyarrow as pa
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, open_dataset
-from rsretrieval.datasets._pixels import ReadOptions
-from rsretrieval.datasets._table import is_scene_table
-from rsretrieval.features._encoders import spec_differences
-from rsretrieval.features._features import Features
-from rsretrieval.features._open import PARQUET_SUFFIXES, open_features, parquet_files
-from rsretrieval.features._others._tables import VECTOR_NAMES
-from rsretrieval.features._parquet import ParquetFile, list_item
-from rsretrieval.features._store._ledger import Ledger
+from rsretrieval.datasets.columns import is_scene_table
+from rsretrieval.datasets.pixels import ReadOptions
+from rsretrieval.features.embeddings import (
+    PARQUET_SUFFIXES,
+    VECTOR_NAMES,
+    Features,
+    Ledger,
+    ParquetFile,
+    list_item,
+    open_features,
+    parquet_files,
+)
+from rsretrieval.features.encoders import spec_differences
 
 _log = logging.getLogger(__name__)
 

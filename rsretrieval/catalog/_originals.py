@@ -13,20 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, RSRetrievalError
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
+from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._conditions import Mask
 from rsretrieval.catalog._search import distances_between
 from rsretrieval.catalog._snapshot import Snapshot
-from rsretrieval.features._encoders import spec_differences
-from rsretrieval.features._features import Features
-from rsretrieval.features._open import open_features
-from rsretrieval.index._kernels import Nearest
-from rsretrieval.index._rows import spans
-from rsretrieval.index._space import Space, not_finite
-from rsretrieval.index._threads import ordered_map
+from rsretrieval.features.embeddings import Features, open_features
+from rsretrieval.features.encoders import spec_differences
+from rsretrieval.index.store import Nearest, Space, not_finite, spans
 
 Rows = NDArray[np.int64]
 

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rsretrieval.datasets._band_files import scene_exists
-from rsretrieval.datasets._dataset import absolute_path
-from rsretrieval.datasets._pixels import ReadOptions
+from rsretrieval.datasets.files import absolute_path, scene_exists
+from rsretrieval.datasets.pixels import ReadOptions
 
 _log = logging.getLogger(__name__)
 

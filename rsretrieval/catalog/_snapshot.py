@@ -19,10 +19,9 @@ from rsretrieval.catalog._origins import Origins, places
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, TEXT_KINDS
 from rsretrieval.catalog._records._reader import Records
 from rsretrieval.catalog._records._stored import Recent
-from rsretrieval.datasets._band_files import scene_exists
-from rsretrieval.datasets._pixels import ReadOptions, thumbnail
-from rsretrieval.index._search import Searchable
-from rsretrieval.index._snapshot import ATTACHED
+from rsretrieval.datasets.files import scene_exists
+from rsretrieval.datasets.pixels import ReadOptions, thumbnail
+from rsretrieval.index.store import ATTACHED, Searchable
 
 if TYPE_CHECKING:
     from collections.abc import Callable

@@ -15,7 +15,7 @@ from rsretrieval.cli._index import output_option, run_index, suggest_search
 from rsretrieval.cli._index_options import INDEX_OPTION_NAMES, index_options
 from rsretrieval.cli._job_options import job_options
 from rsretrieval.cli._source_options import source_options
-from rsretrieval.index._options import BuildOptions
+from rsretrieval.index.store import BuildOptions
 
 _log = logging.getLogger(__name__)
 

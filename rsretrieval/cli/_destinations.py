@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rsretrieval._atomic import storage_errors
 from rsretrieval._errors import StorageError, UsageError
-from rsretrieval.index._format import MAGIC
+from rsretrieval.index.store import MAGIC
 
 
 def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:

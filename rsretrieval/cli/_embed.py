@@ -17,7 +17,7 @@ from rsretrieval.cli._job_options import JOB_OPTION_NAMES, job_options
 from rsretrieval.cli._source_options import SOURCE_OPTION_NAMES, source_options
 from rsretrieval.datasets import open_dataset
 from rsretrieval.features import embed, load_encoder
-from rsretrieval.features._job import EmbedSummary
+from rsretrieval.features.extraction import EmbedSummary
 
 
 @click.command("embed")

@@ -11,7 +11,7 @@ from rsretrieval.catalog._export import HITS, LEAST_SHARED_HITS, export_bundle
 from rsretrieval.cli._encoder_options import weights_option
 from rsretrieval.cli._options import index_argument, root_option
 from rsretrieval.cli._results import print_results
-from rsretrieval.features._encoders import describe_spec
+from rsretrieval.features.encoders import describe_spec
 
 _log = logging.getLogger(__name__)
 

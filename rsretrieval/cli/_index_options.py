@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rsretrieval.cli._options import together
-from rsretrieval.index._options import LAYOUTS, METRICS
+from rsretrieval.index.store import LAYOUTS, METRICS
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.ASCII | re.IGNORECASE)
 

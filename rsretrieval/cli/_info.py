@@ -11,7 +11,7 @@ from rsretrieval._text import aligned, format_size
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._options import format_option, index_argument
 from rsretrieval.cli._results import print_results
-from rsretrieval.features._encoders import describe_spec
+from rsretrieval.features.encoders import describe_spec
 
 _MOST_NAMED = 12
 

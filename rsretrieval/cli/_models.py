@@ -6,7 +6,7 @@ import click
 
 from rsretrieval._text import aligned
 from rsretrieval.cli._options import format_option
-from rsretrieval.features._encoders._readiness import list_encoders
+from rsretrieval.features.encoders import list_encoders
 
 
 @click.command("models")

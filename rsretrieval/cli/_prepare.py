@@ -9,7 +9,6 @@ from rsretrieval.cli._config import config_option
 from rsretrieval.cli._destinations import check_writable
 from rsretrieval.cli._source_options import source_options
 from rsretrieval.datasets import prepare
-from rsretrieval.datasets._prepare import CHECKS
 
 
 @click.command("prepare")
@@ -25,7 +24,7 @@ from rsretrieval.datasets._prepare import CHECKS
 @config_option
 @click.option(
     "--check",
-    type=click.Choice(CHECKS),
+    type=click.Choice(["pixels", "headers", "none"]),
     help="How far to open images.  [default: pixels up to 10,000 scenes, headers up to 100,000 "
     "images, then none]",
 )

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from rsretrieval.cli._options import together
-from rsretrieval.datasets._open import DATASETS, DECIMAL_MARKS
-from rsretrieval.datasets._pixels import MAX_PIXELS, SENSORS, UNIT_CHOICES
+from rsretrieval.datasets.pixels import MAX_PIXELS, SENSORS, UNIT_CHOICES
 
 
 class CommaList(click.types.StringParamType):
@@ -17,7 +16,7 @@ class CommaList(click.types.StringParamType):
 
 SOURCE_OPTIONS: dict[str, dict[str, Any]] = {
     "dataset": {
-        "type": click.Choice(DATASETS, case_sensitive=False),
+        "type": click.Choice(["folder", "millionaid", "hiucd", "gun"], case_sensitive=False),
         "help": "The folder's layout.  [default: folder]",
     },
     "tile": {"type": int, "metavar": "PX", "help": "Cut images into tiles of this side."},
@@ -31,7 +30,7 @@ SOURCE_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "encoding": {"metavar": "NAME", "help": "A manifest's code page, such as cp1252."},
     "date_format": {"metavar": "FORMAT", "help": "How a manifest writes dates, such as %d/%m/%Y."},
-    "decimal": {"type": click.Choice(list(DECIMAL_MARKS)), "help": "A manifest's decimal mark."},
+    "decimal": {"type": click.Choice(["point", "comma"]), "help": "A manifest's decimal mark."},
     "sensor": {
         "metavar": "NAME",
         "help": f"Band names, scale and nodata from a preset: {', '.join(SENSORS)}.",

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval._progress import Progress
+from rsretrieval._threads import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from rsretrieval.datasets._columns import CORE_COLUMNS
+from rsretrieval.datasets.columns import CORE_COLUMNS
 from rsretrieval.features._provenance import Provenance
 
 RECORD_SCHEMA = pa.schema({"id": pa.string(), **CORE_COLUMNS})

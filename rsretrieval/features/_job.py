@@ -16,7 +16,7 @@ from rsretrieval._errors import InputError, StorageError, UsageError, require
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset, open_dataset
-from rsretrieval.datasets._band_files import scene_exists
+from rsretrieval.datasets.files import scene_exists
 from rsretrieval.features._encoders import BoundEncoder, Encoder, Model, load_encoder
 from rsretrieval.features._pipeline import Embedded, SkippedScene, embed_batches, thread_count
 from rsretrieval.features._provenance import Provenance

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, NotFoundError, StorageError, UsageError
-from rsretrieval.datasets._pixels import EmptyTileError, ReadOptions, read_pixels
-from rsretrieval.datasets._scene import Scene
+from rsretrieval._threads import core_count
+from rsretrieval.datasets import Scene
+from rsretrieval.datasets.pixels import EmptyTileError, ReadOptions, read_pixels
 from rsretrieval.features._encoders import BoundEncoder
 
 SCENE_ERRORS = (InputError, NotFoundError, StorageError)  # They concern one scene, not the job.

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets import Dataset
-from rsretrieval.datasets._pixels import EmptyTileError, Pixels, read_pixels
+from rsretrieval.datasets import Dataset, Pixels
+from rsretrieval.datasets.pixels import EmptyTileError, read_pixels
 from rsretrieval.features._pipeline import SCENE_ERRORS
 
 _SAMPLES = 32

@@ -4,8 +4,8 @@ import numbers
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
-from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, UsageError
+from rsretrieval._threads import core_count
 from rsretrieval.index._format import Json
 
 LAYOUTS = ("packed", "forest")

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import InputError, UsageError
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._curve import effort_for, widened
 from rsretrieval.index._kernels import Nearest
 from rsretrieval.index._layout import Found, Mask, RowNumbers, Shortcut
 from rsretrieval.index._options import checked_recall, checked_threads, whole_number
 from rsretrieval.index._snapshot import Snapshot
 from rsretrieval.index._space import Floats, as_numbers
-from rsretrieval.index._threads import ordered_map
 
 logger = logging.getLogger(__name__)
 

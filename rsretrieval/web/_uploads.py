@@ -14,7 +14,7 @@ from rsretrieval._text import format_size
 from rsretrieval.catalog import Catalog
 from rsretrieval.catalog._examples import Examples
 from rsretrieval.datasets import Pixels
-from rsretrieval.datasets._pixels import pixels_from_upload
+from rsretrieval.datasets.pixels import pixels_from_upload
 
 MAX_BYTES = 32_000_000
 MAX_PIXELS = 25_000_000

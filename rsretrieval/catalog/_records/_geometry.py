@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
 from rsretrieval.catalog._records._chunks import Texts, damaged, from_planes, inflate, to_planes
-from rsretrieval.datasets._footprint import Footprint, _WkbReader
+from rsretrieval.datasets.geometry import Footprint, _WkbReader
 
 Vertices = NDArray[np.float64]  # (count, 2), in degrees
 

@@ -17,7 +17,7 @@ from rsretrieval.catalog._records._chunks import damaged
 from rsretrieval.catalog._records._kinds import Column
 from rsretrieval.catalog._records._segment import Numbered, Segment
 from rsretrieval.catalog._records._stored import Recent, StoredBlock
-from rsretrieval.datasets._scene import Scene, Window
+from rsretrieval.datasets import Scene, Window
 
 _CACHED_CHUNKS = 256
 

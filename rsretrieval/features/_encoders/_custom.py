@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import UsageError
-from rsretrieval.datasets._pixels import Pixels
+from rsretrieval.datasets import Pixels
 from rsretrieval.features._encoders._imagery import Imagery
 from rsretrieval.features._encoders._model import BoundEncoder, Model, Settings
 from rsretrieval.features._encoders._spec import Spec

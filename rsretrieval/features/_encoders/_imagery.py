@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels import RGB, Pixels, Units
+from rsretrieval.datasets import Pixels
+from rsretrieval.datasets.pixels import RGB, Units
 
 Floats = NDArray[np.float32]
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels import Pixels
+from rsretrieval.datasets import Pixels
 from rsretrieval.features._encoders._imagery import (
     Floats,
     Imagery,

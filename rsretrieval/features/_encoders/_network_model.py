@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from rsretrieval._errors import InputError, MissingExtraError, NotFoundError, UsageError
-from rsretrieval.datasets._pixels import Pixels
+from rsretrieval.datasets import Pixels
 from rsretrieval.features._encoders._exported import Exported
 from rsretrieval.features._encoders._imagery import Imagery
 from rsretrieval.features._encoders._model import BoundEncoder, Model, Settings

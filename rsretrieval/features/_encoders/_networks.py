@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from rsretrieval._errors import UsageError, require
-from rsretrieval.datasets._pixels import RGB
+from rsretrieval.datasets.pixels import RGB
 
 DEFAULT_NETWORK = "prithvi-100m"
 TIMM_PREFIX = "timm:"

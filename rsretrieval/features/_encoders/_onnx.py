@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rsretrieval._cores import core_count
 from rsretrieval._errors import FormatError
+from rsretrieval._threads import core_count
 from rsretrieval.features._encoders._imagery import Floats
 
 INPUT, OUTPUT = "scenes", "embeddings"

@@ -7,7 +7,8 @@ import numpy as np
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels import RGB, Pixels
+from rsretrieval.datasets import Pixels
+from rsretrieval.datasets.pixels import RGB
 from rsretrieval.features._encoders._imagery import (
     Floats,
     Imagery,

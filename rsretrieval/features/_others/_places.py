@@ -15,7 +15,7 @@ from rasterio.crs import CRS
 from rasterio.warp import transform
 
 from rsretrieval._errors import FormatError, InputError
-from rsretrieval.datasets._footprint import Footprint, Point, _WkbReader
+from rsretrieval.datasets.geometry import Footprint, Point, _WkbReader
 from rsretrieval.features._parquet import ParquetFile, storage
 
 _WGS84 = "OGC:CRS84"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
 from rsretrieval._text import counted
-from rsretrieval.datasets._columns import RESERVED_NAMES
+from rsretrieval.datasets.columns import RESERVED_NAMES
 from rsretrieval.features._features import (
     BATCH_ROWS,
     RECORD_SCHEMA,

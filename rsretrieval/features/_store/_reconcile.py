@@ -16,7 +16,7 @@ from rsretrieval._atomic import storage_errors
 from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.features._store._ledger import Shard
 from rsretrieval.features._store._locks import folder_lock
 from rsretrieval.features._store._parts import (

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rsretrieval._progress import Progress
 from rsretrieval.datasets import Dataset
-from rsretrieval.datasets._band_files import file_stamp
+from rsretrieval.datasets.files import file_stamp
 from rsretrieval.features._store._ledger import Shard
 from rsretrieval.features._store._parts import OWN_FOOTPRINT
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._curve import effort_for
 from rsretrieval.index._forest import _core
 from rsretrieval.index._forest._calibrate import recall_curve
@@ -12,7 +13,6 @@ from rsretrieval.index._format import Json, section_cost
 from rsretrieval.index._options import BuildOptions
 from rsretrieval.index._rows import Rows
 from rsretrieval.index._space import Floats
-from rsretrieval.index._threads import ordered_map
 from rsretrieval.index._writer import SectionWriter
 
 VECTORS, NODES, LISTS = "forest/vectors", "forest/nodes", "forest/leaves"

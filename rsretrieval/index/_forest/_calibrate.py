@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._curve import CURVE_K, Curve
 from rsretrieval.index._forest import _core
 from rsretrieval.index._kernels import Nearest
 from rsretrieval.index._options import BuildOptions
 from rsretrieval.index._rows import spans
 from rsretrieval.index._space import Floats
-from rsretrieval.index._threads import ordered_map
 
 _QUERIES = 500
 # A stored row has closer kin than a new query (overlapping tiles, other dates of one place), and

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._curve import CURVE_K, Curve, effort_for
 from rsretrieval.index._format import Json
 from rsretrieval.index._packed._codec import YARDSTICK
 from rsretrieval.index._packed._probes import Probes, assured
 from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._space import Floats
-from rsretrieval.index._threads import ordered_map
 
 _RANKING_COST = 30  # of a shortlisted row, in scanned rows
 _TASK_COST = 1 << 22

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._options import BuildOptions
 from rsretrieval.index._packed._basis import Basis
 from rsretrieval.index._packed._codec import MAX_BITS, Codec
@@ -17,7 +18,6 @@ from rsretrieval.index._packed._shape import Bits, Shape, spans_of
 from rsretrieval.index._packed._types import Words
 from rsretrieval.index._rows import spans
 from rsretrieval.index._space import Floats
-from rsretrieval.index._threads import ordered_map
 
 _TRIAL_VALUES = 20_000_000
 _CODES_SHARE = 0.82  # of the misses that the recall allows; the rest is left to the search

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._packed import _grouping
 from rsretrieval.index._packed._basis import Basis
 from rsretrieval.index._packed._codec import Codec
@@ -12,7 +13,6 @@ from rsretrieval.index._packed._shape import span_sizes
 from rsretrieval.index._packed._types import Bytes, HalfBits, Words, from_halves, to_halves
 from rsretrieval.index._rows import Rows, spans
 from rsretrieval.index._space import Floats
-from rsretrieval.index._threads import ordered_map
 from rsretrieval.index._writer import SectionWriter
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._curve import CURVE_K, Curve, parse_curve, recall_at
 from rsretrieval.index._format import Json
 from rsretrieval.index._layout import RowNumbers
@@ -15,7 +16,6 @@ from rsretrieval.index._packed._calibrate import Setting
 from rsretrieval.index._packed._probes import assured
 from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._rows import MAX_ROWS
-from rsretrieval.index._threads import ordered_map
 
 _EFFORT_GROWTH = 0.7  # the power of the row count by which the effort for one recall rises
 _PROBES = 500

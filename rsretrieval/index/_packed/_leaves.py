@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsretrieval._threads import ordered_map
 from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed import _grouping
 from rsretrieval.index._packed._shape import BUCKET
 from rsretrieval.index._packed._types import HalfBits, Words, from_halves, to_halves
 from rsretrieval.index._rows import spans
 from rsretrieval.index._space import Floats
-from rsretrieval.index._threads import ordered_map
 
 _CANDIDATES = 64  # rows of a node from which its anchors are chosen
 _NODES_A_TASK = 128
