@@ -3,7 +3,7 @@ import pytest
 import rasterio
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels import RGB, ReadOptions, export_tile, probe, read_pixels
+from rsretrieval.datasets.pixels import RGB, ReadOptions, export_tile, probe, read_pixels
 from support.pixel_files import SIX, UTM, assert_same, noise, reflectance, write_raster
 
 METRES = {"B01": 60, "B02": 10, "B03": 10, "B04": 10, "B8A": 20, "B11": 20, "B12": 20}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rsretrieval._errors import FormatError, InputError, UsageError
-from rsretrieval.datasets._pixels import RGB, ReadOptions, read_pixels
+from rsretrieval.datasets.pixels import RGB, ReadOptions, read_pixels
 from support.pixel_files import SIX, assert_same, noise, reflectance, write_picture, write_raster
 
 S2 = ("B02", "B03", "B04", "B8A", "B11", "B12")

@@ -8,7 +8,7 @@ from rasterio.rpc import RPC
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets._footprint import Footprint
-from rsretrieval.datasets._pixels import ReadOptions, probe, read_pixels
+from rsretrieval.datasets.pixels import ReadOptions, probe, read_pixels
 from support.pixel_files import UTM, assert_same, noise, write_picture, write_raster
 
 WORLD_FILE = "0.1\n0\n0\n-0.1\n10.05\n49.95\n"  # it gives the centre of the first pixel

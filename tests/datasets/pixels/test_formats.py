@@ -7,7 +7,7 @@ import rasterio.shutil
 from PIL import Image, ImageFile, ImageOps
 
 from rsretrieval._errors import InputError, NotFoundError
-from rsretrieval.datasets._pixels import RGB, ReadOptions, _open, probe, read_pixels
+from rsretrieval.datasets.pixels import RGB, ReadOptions, _decoders, probe, read_pixels
 from support.pixel_files import as_image, assert_same, noise, write_picture, write_raster
 
 JP2 = {"driver": "JP2OpenJPEG", "reversible": "YES", "quality": 100}
@@ -163,7 +163,7 @@ DAMAGEABLE = {
 @pytest.mark.parametrize("name", DAMAGEABLE)
 def test_truncated_file_is_an_error(tmp_path, monkeypatch, name, streamed):
     monkeypatch.setattr(ImageFile, "LOAD_TRUNCATED_IMAGES", True)  # as some libraries set it
-    monkeypatch.setattr(_open, "_HELD_PIXELS", 0 if streamed else 10**6)
+    monkeypatch.setattr(_decoders, "_HELD_PIXELS", 0 if streamed else 10**6)
     path = tmp_path / name
     DAMAGEABLE[name](path, noise(height=96, width=96))
     whole = path.read_bytes()
@@ -177,7 +177,7 @@ def test_truncated_file_is_an_error(tmp_path, monkeypatch, name, streamed):
 @pytest.mark.parametrize("window", [None, (0, 0, 56, 40)])
 @pytest.mark.parametrize("ending", [b"\xff\xd9", bytes(5000)], ids=["end marker", "zeros"])
 def test_jpeg_cut_short_and_patched_up_is_an_error(tmp_path, monkeypatch, ending, window):
-    monkeypatch.setattr(_open, "_HELD_PIXELS", 0)
+    monkeypatch.setattr(_decoders, "_HELD_PIXELS", 0)
     path = write_picture(tmp_path / "a.jpg", noise())
     path.write_bytes(path.read_bytes()[:-700] + ending)
     with pytest.raises(InputError, match="truncated"):
@@ -213,7 +213,7 @@ def test_what_is_no_image_is_named(tmp_path):
 def test_plain_pictures_do_not_load_gdal(tmp_path):
     paths = [write_picture(tmp_path / name, noise()) for name in ("a.jpg", "a.png")]
     program = (
-        "import sys; from rsretrieval.datasets._pixels import read_pixels, thumbnail\n"
+        "import sys; from rsretrieval.datasets.pixels import read_pixels, thumbnail\n"
         "for path in sys.argv[1:]: thumbnail(path); read_pixels(path, (0, 0, 8, 8))\n"
         "sys.exit('rasterio' in sys.modules)"
     )

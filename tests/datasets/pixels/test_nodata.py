@@ -3,7 +3,7 @@ import pytest
 import rasterio.shutil
 from PIL import Image
 
-from rsretrieval.datasets._pixels import EmptyTileError, ReadOptions, pixels_from_array, read_pixels
+from rsretrieval.datasets.pixels import EmptyTileError, ReadOptions, pixels_from_array, read_pixels
 from support.pixel_files import SIX, assert_same, noise, reflectance, write_picture, write_raster
 
 VALID = np.ones((40, 56), bool)

@@ -5,7 +5,7 @@ import pytest
 import rasterio.shutil
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels import (
+from rsretrieval.datasets.pixels import (
     RGB,
     ReadOptions,
     pixels_from_array,

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from rsretrieval.datasets._pixels import RGB, EmptyTileError, ReadOptions, read_pixels, thumbnail
+from rsretrieval.datasets.pixels import RGB, EmptyTileError, ReadOptions, read_pixels, thumbnail
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,11 @@ from PIL import Image
 from rasterio.control import GroundControlPoint
 
 from rsretrieval._errors import InputError, NotFoundError
-from rsretrieval.datasets._pixels import (
+from rsretrieval.datasets.pixels import (
     ReadOptions,
-    _cache,
-    _open,
-    _reduce,
+    _decoders,
+    _reading,
+    _windows,
     export_tile,
     read_pixels,
 )
@@ -87,9 +87,9 @@ def test_window_equals_its_exported_tile(tmp_path, name):
 
 @pytest.fixture
 def opened(monkeypatch):
-    paths, open_source = [], _cache.open_source
+    paths, open_source = [], _reading.open_source
     monkeypatch.setattr(
-        _cache,
+        _reading,
         "open_source",
         lambda path, *a, **k: paths.append(path) or open_source(path, *a, **k),
     )
@@ -99,7 +99,7 @@ def opened(monkeypatch):
 @pytest.mark.parametrize("held_pixels", [0, 10**6])
 @pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif"])
 def test_threads_share_one_opening(tmp_path, monkeypatch, opened, name, held_pixels):
-    monkeypatch.setattr(_open, "_HELD_PIXELS", held_pixels)
+    monkeypatch.setattr(_decoders, "_HELD_PIXELS", held_pixels)
     path = write_picture(tmp_path / name, noise(), subsampling=0)
     whole = read_pixels(path).data
     with ThreadPoolExecutor(4) as pool:
@@ -112,7 +112,7 @@ def test_threads_share_one_opening(tmp_path, monkeypatch, opened, name, held_pix
 
 @pytest.mark.parametrize(("limit", "value"), [("_MOST_IMAGES", 2), ("_MOST_BYTES", 20_000)])
 def test_cache_is_bounded(tmp_path, monkeypatch, opened, limit, value):
-    monkeypatch.setattr(_cache, limit, value)
+    monkeypatch.setattr(_reading, limit, value)
     paths = [str(write_picture(tmp_path / f"{n}.png", noise())) for n in range(3)]
     for number in (0, 1, 0, 2, 0, 1):
         read_pixels(paths[number], WINDOW)
@@ -164,10 +164,10 @@ def test_large_image_is_shrunk_in_small_pieces(tmp_path, monkeypatch, profile):
     values, mask = noise(height=150, width=333), noise(1, 150, 333, seed=1)[0] > 30
     path = write_raster(tmp_path / "a.tif", values, mask=mask, **profile)
     at_once = {side: read_pixels(path, max_side=side) for side in (2, 45, 300)}
-    sizes, block_sums = [], _reduce._block_sums
-    monkeypatch.setattr(_reduce, "_STRIP_PIXELS", 2000)
+    sizes, block_sums = [], _windows._block_sums
+    monkeypatch.setattr(_windows, "_STRIP_PIXELS", 2000)
     monkeypatch.setattr(
-        _reduce, "_block_sums", lambda data, *a: sizes.append(data[0].size) or block_sums(data, *a)
+        _windows, "_block_sums", lambda data, *a: sizes.append(data[0].size) or block_sums(data, *a)
     )
     for side, expected in at_once.items():
         assert_same(read_pixels(path, max_side=side), expected)
@@ -177,7 +177,7 @@ def test_large_image_is_shrunk_in_small_pieces(tmp_path, monkeypatch, profile):
 def test_forked_worker_does_not_disturb_its_parent(tmp_path):
     program = """
 import os, sys
-from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval.datasets.pixels import read_pixels
 path = sys.argv[1]
 whole = read_pixels(path).data
 def right(row):

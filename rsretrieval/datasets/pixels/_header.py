@@ -1,17 +1,43 @@
-"""What every kind of file offers: a header, and stored values by window."""
+"""What a file says about itself, and the Pixels that reading it gives."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels._sensors import Sensor
-from rsretrieval.datasets._pixels._types import Mask, Rectangle
+from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets.pixels._sensors import Sensor
 
 if TYPE_CHECKING:
-    from rsretrieval.datasets._pixels._georeference import Georeference
+    from rsretrieval.datasets.pixels._georeference import Georeference
+
+Units = Literal["picture", "reflectance", "unknown"]
+Mask = NDArray[np.bool_]
+Rectangle = tuple[int, int, int, int]  # column, row, width, height; a Window is one
+
+
+class EmptyTileError(InputError):
+    """Too little of a scene holds data. Jobs count these apart from unreadable files."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Pixels:
+    """A scene's values, the same whatever file held them.
+
+    data: (bands, height, width), always finite. Where `valid` is false it holds each band's mean.
+    bands: names in one fixed order: red, green, blue, other spectral bands by wavelength, other
+        names alphabetically, then unnamed bands as band1, band2 ... A grey picture is RGB.
+    units: "picture" is 0 to 255, "reflectance" is 0 to 10,000, and "unknown" has no set range.
+    valid: (height, width), or None when every pixel holds data.
+    """
+
+    data: NDArray[np.float32]
+    bands: tuple[str, ...]
+    units: Units
+    valid: Mask | None = None
+    footprint: Footprint | None = None
 
 
 @dataclass(frozen=True, slots=True)

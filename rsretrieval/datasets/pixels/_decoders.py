@@ -10,11 +10,11 @@ from typing import IO
 
 from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval.datasets._band_files import band_files
-from rsretrieval.datasets._pixels._band_stack import BandStack
-from rsretrieval.datasets._pixels._options import ReadOptions
-from rsretrieval.datasets._pixels._orientation import tiff_orientation
-from rsretrieval.datasets._pixels._picture import PICTURE_FORMATS, PictureSource, has_appended_mask
-from rsretrieval.datasets._pixels._source import Source
+from rsretrieval.datasets.pixels._band_stack import BandStack
+from rsretrieval.datasets.pixels._header import Source
+from rsretrieval.datasets.pixels._orientation import tiff_orientation
+from rsretrieval.datasets.pixels._pillow import PICTURE_FORMATS, PictureSource, has_appended_mask
+from rsretrieval.datasets.pixels._read_options import ReadOptions
 
 # Keys are GDAL's driver names.
 _SIGNATURES = {
@@ -57,7 +57,7 @@ def open_upload(data: bytes, max_pixels: int) -> Source:
         return PictureSource(io.BytesIO(data), kind, _UPLOAD)
     if kind not in ("PNG", "GTiff"):
         raise InputError(f"{_UPLOAD} is not a JPEG, PNG, TIFF, WebP or BMP image.")
-    from rsretrieval.datasets._pixels._raster import RasterSource
+    from rsretrieval.datasets.pixels._gdal import RasterSource
 
     orientation = tiff_orientation(io.BytesIO(data)) if kind == "GTiff" else 1
     return RasterSource.from_upload(data, kind, _UPLOAD, orientation, max_pixels)
@@ -126,6 +126,6 @@ def _open_picture(path: str, file: IO[bytes], kind: str, whole: bool) -> Source:
 
 
 def _open_raster(path: str, driver: str, orientation: int) -> Source:
-    from rsretrieval.datasets._pixels._raster import RasterSource
+    from rsretrieval.datasets.pixels._gdal import RasterSource
 
     return RasterSource.from_file(path, driver, orientation)

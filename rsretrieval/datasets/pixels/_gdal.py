@@ -1,11 +1,14 @@
 """TIFF, JPEG 2000, VRT and the pictures that Pillow cannot read well, through GDAL."""
 
+import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import rasterio
@@ -14,12 +17,10 @@ from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels._bands import RGB
-from rsretrieval.datasets._pixels._block_cache import reserve
-from rsretrieval.datasets._pixels._georeference import Georeference
-from rsretrieval.datasets._pixels._options import UNIT_CHOICES
-from rsretrieval.datasets._pixels._source import Block, Header, unreadable
-from rsretrieval.datasets._pixels._types import Mask, Rectangle
+from rsretrieval.datasets.pixels._bands import RGB
+from rsretrieval.datasets.pixels._georeference import Georeference
+from rsretrieval.datasets.pixels._header import Block, Header, Mask, Rectangle, unreadable
+from rsretrieval.datasets.pixels._read_options import UNIT_CHOICES
 
 UNITS_TAG = "RSRETRIEVAL_UNITS"
 _FILE_SETTINGS = {
@@ -36,6 +37,12 @@ _UPLOAD_BYTES_A_PIXEL = 32
 
 # A picture needs no place. Set once, since catch_warnings is not thread-safe.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+
+_LEAST_CACHE_BYTES = 32 * 2**20
+_MOST_CACHE_BYTES = 192 * 2**20  # room for a row of blocks across a whole Sentinel-2 scene
+
+_needs: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+_lock = threading.Lock()
 
 
 class RasterSource:
@@ -213,3 +220,13 @@ def _gdal(name: str, settings: dict[str, str]) -> Iterator[None]:
                 "Convert it to a tiled GeoTIFF, or embed it whole."
             ) from error
         raise unreadable(name, str(cause).replace(f"{name}: ", "")) from error
+
+
+def reserve(source: object, size: int) -> None:
+    """Make room for `size` bytes of a source's blocks, for as long as it lives."""
+    if "GDAL_CACHEMAX" in os.environ or size <= _needs.get(source, 0):
+        return
+    with _lock:
+        _needs[source] = size
+        total = min(max(sum(_needs.values()), _LEAST_CACHE_BYTES), _MOST_CACHE_BYTES)
+        rasterio.env.set_gdal_config("GDAL_CACHEMAX", total)

@@ -14,8 +14,8 @@ from rasterio.warp import transform as reproject_points
 
 from rsretrieval._errors import UsageError
 from rsretrieval.datasets._footprint import Footprint
-from rsretrieval.datasets._pixels._orientation import stored_to_upright
-from rsretrieval.datasets._pixels._types import Rectangle
+from rsretrieval.datasets.pixels._header import Rectangle
+from rsretrieval.datasets.pixels._orientation import stored_to_upright
 
 Floats = NDArray[np.float64]
 

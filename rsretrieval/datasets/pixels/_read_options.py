@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from rsretrieval._errors import FormatError, UsageError
-from rsretrieval.datasets._pixels._bands import parse_bands
-from rsretrieval.datasets._pixels._sensors import find_sensor
+from rsretrieval.datasets.pixels._bands import parse_bands
+from rsretrieval.datasets.pixels._sensors import find_sensor
 
 MAX_PIXELS = 2**30  # 32,768 px square: MillionAID's largest images are just below it
 UNIT_CHOICES = ("picture", "reflectance", "raw")
@@ -58,7 +58,7 @@ class ReadOptions:
         if _number("max_pixels", self.max_pixels) < 1:
             raise UsageError(f"--max-pixels must be 1 or more, not {self.max_pixels}.")
         if self.crs is not None:
-            from rsretrieval.datasets._pixels._georeference import parse_crs
+            from rsretrieval.datasets.pixels._georeference import parse_crs
 
             parse_crs(self.crs)
 

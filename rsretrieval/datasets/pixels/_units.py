@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._pixels._bands import RGB, SPECTRAL_BANDS, Selection
-from rsretrieval.datasets._pixels._options import ReadOptions
-from rsretrieval.datasets._pixels._source import Header
-from rsretrieval.datasets._pixels._types import Units
+from rsretrieval.datasets.pixels._bands import RGB, SPECTRAL_BANDS, Selection
+from rsretrieval.datasets.pixels._header import Header, Units
+from rsretrieval.datasets.pixels._read_options import ReadOptions
 
 Floats = NDArray[np.float64]
 Sample = Callable[[], Floats]  # some stored values that hold data, as (bands, n); read on demand

@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.datasets._pixels._types import Rectangle
+from rsretrieval.datasets.pixels._header import Rectangle
 
 ORIENTATION_TAG = 274
 # What makes a stored picture upright, in order: mirror columns, mirror rows, swap the axes.
