@@ -6,17 +6,17 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import _methods, _peers
-from benchmarks._lab import Lab, working_setting
-from benchmarks._pages import FilePages, bytes_read, read_ahead_kb
-from benchmarks._process import private_bytes
-from benchmarks._sets import hold_out
-from benchmarks._warm import timed
+from benchmarks.ann import methods, rivals
+from benchmarks.ann.lab import Lab, working_setting
+from benchmarks.ann.sets import hold_out
+from benchmarks.ann.warm import timed
+from benchmarks.common.pages import FilePages, bytes_read, read_ahead_kb
+from benchmarks.common.process import private_bytes
 
 METHODS = {
     method.name: method
-    for method in (*vars(_methods).values(), *vars(_peers).values())
-    if isinstance(method, _methods.Method)
+    for method in (*vars(methods).values(), *vars(rivals).values())
+    if isinstance(method, methods.Method)
 }
 
 

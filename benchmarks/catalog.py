@@ -11,12 +11,97 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
-from benchmarks._filtering import KINDS, eurosat_features, filter_recalls
-from benchmarks._process import measure
-from benchmarks._report import Target, markdown_table, report
-from benchmarks._sets import K, VectorSet, hold_out, recall
+from benchmarks.ann.sets import K, VectorSet, hold_out, recall
+from benchmarks.common.process import measure
+from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
+from rsretrieval.features import embed
+from rsretrieval.features._open import open_features
+from rsretrieval.index import EdgeANN
+
+KINDS = ("box", "box without the query's class", "mask without the query's nearer half")
+
+_SHARES = (0.5, 0.1, 0.01, 0.001, 0.0001)
+_QUERIES = 200
+
+
+def eurosat_features(images: Path, places: Path, work: Path) -> Path:
+    """Embed the tiles through a manifest that has every column of the places."""
+    table = pq.read_table(places).rename_columns({"label_name": "label"})
+    pairs = zip(table["label"].to_pylist(), table["image_id"].to_pylist(), strict=True)
+    paths = [f"{label}/{Path(name).stem}.jpg" for label, name in pairs]
+    manifest = work / "eurosat-places.parquet"
+    pq.write_table(table.append_column("path", pa.array(paths)), manifest)
+    embed(manifest, work / "eurosat-places", model="builtin", image_root=images)
+    return work / "eurosat-places"
+
+
+def filter_recalls(
+    catalog: Catalog, features: Path, scratch: Path
+) -> dict[float, dict[str, float]]:
+    """Mean recall@10 for each share of the scenes that pass, and each kind of filter."""
+    stored = open_features(features)
+    trial = _Trial(catalog, np.asarray(stored.vectors(scratch)), stored.records(scratch))
+    totals = {share: np.zeros(len(KINDS)) for share in _SHARES}
+    for query in trial.rng.choice(len(catalog), _QUERIES, replace=False):
+        trial.ask(int(query))
+        for share, total in totals.items():
+            count = max(1, round(share * len(catalog)))
+            total += [trial.box(count, False), trial.box(count, True), trial.mask(count)]
+    return {
+        share: dict(zip(KINDS, (total / _QUERIES).tolist(), strict=True))
+        for share, total in totals.items()
+    }
+
+
+class _Trial:
+    """A query is an indexed tile, which never counts as its own neighbour."""
+
+    def __init__(self, catalog: Catalog, vectors: NDArray[np.float32], records: Any) -> None:
+        self.rng = np.random.default_rng(0)
+        self._catalog, self._vectors = catalog, vectors
+        self._index = EdgeANN.open(catalog.info()["path"])
+        table = pa.Table.from_batches(records)
+        self._rows = {name: row for row, name in enumerate(table["id"].to_pylist())}
+        self._labels = np.array(table["label"].to_pylist())
+        points = b"".join(wkb[-16:] for wkb in table["geometry"].to_pylist())
+        self._places = np.frombuffer(points, "<f8").reshape(-1, 2)
+
+    def ask(self, row: int) -> None:
+        self._query = row
+        self._distances = np.linalg.norm(self._vectors - self._vectors[row], axis=1)
+
+    def box(self, count: int, other_classes: bool) -> float:
+        """A square around a random tile, as large as it must be to pass `count` scenes."""
+        label = self._labels[self._query]
+        allowed = (self._labels != label) | (not other_classes)
+        centre = self._places[self.rng.choice(np.flatnonzero(allowed))]
+        reach = np.abs(self._places - centre).max(axis=1)
+        half = np.partition(reach[allowed], [count - 1, count])[count - 1 : count + 1].mean()
+        bbox = np.clip([*(centre - half), *(centre + half)], [-180, -90] * 2, [180, 90] * 2)
+        where = f"label!={label}" if other_classes else None
+        passing = allowed & (reach <= half)
+        k = K + int(passing[self._query])
+        hits = self._catalog.search(self._vectors[self._query], k, bbox=bbox, where=where)
+        return self._recall([self._rows[hit.id] for hit in hits], passing)
+
+    def mask(self, count: int) -> float:
+        farther = np.argsort(self._distances)[len(self._distances) // 2 :]
+        passing = np.zeros(len(self._distances), bool)
+        passing[self.rng.choice(farther, count, replace=False)] = True
+        rows, _ = self._index.search(self._vectors[self._query], K, mask=passing)
+        return self._recall(rows.tolist(), passing)
+
+    def _recall(self, rows: list[int], passing: NDArray[np.bool_]) -> float:
+        passing[self._query] = False
+        truth = np.sort(self._distances[passing])[:K]
+        found = [row for row in rows if row != self._query][:K]
+        if len(found) != len(truth) or not passing[found].all():
+            raise RuntimeError("a filtered search gave too few hits, or one that does not pass")
+        return float(np.mean(self._distances[found] <= truth[-1])) if found else 1.0
+
 
 Part = tuple[dict[str, Any], list[Target]]
 

@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks._process import measure
-from benchmarks._report import Target, markdown_table, report
+from benchmarks.common.process import measure
+from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
 from rsretrieval.catalog._export import export_bundle
 from rsretrieval.datasets import Dataset, open_dataset

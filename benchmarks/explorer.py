@@ -27,8 +27,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from PIL import Image
 
-from benchmarks._process import private_bytes
-from benchmarks._report import Target, markdown_table, report
+from benchmarks.common.process import private_bytes
+from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
 
 _CLIENTS = 8

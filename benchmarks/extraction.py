@@ -16,8 +16,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks._process import measure
-from benchmarks._report import Target, report
+from benchmarks.common.process import measure
+from benchmarks.common.report import Target, report
 from rsretrieval.datasets import Dataset, open_dataset
 from rsretrieval.datasets._pixels import read_pixels
 from rsretrieval.features import embed, load_encoder

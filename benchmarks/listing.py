@@ -13,8 +13,8 @@ from pathlib import Path
 import pyarrow.parquet as pq
 from PIL import Image
 
-from benchmarks._process import measure
-from benchmarks._report import Target, report
+from benchmarks.common.process import measure
+from benchmarks.common.report import Target, report
 
 _LINKS_PER_FILE = 30_000  # File systems cap the links to one file.
 _CLASSES = 51

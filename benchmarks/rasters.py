@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow.dataset
 import rasterio.shutil
 
-from benchmarks._process import measure
-from benchmarks._report import Target, markdown_table, report
+from benchmarks.common.process import measure
+from benchmarks.common.report import Target, markdown_table, report
 
 _LIMIT_MB = 500
 _SEED_SIDE = 1000

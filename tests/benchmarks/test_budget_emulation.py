@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks._pages import PAGE, Budget, EvictionError, FilePages, bytes_read
-from benchmarks._process import measure
+from benchmarks.common.pages import PAGE, Budget, EvictionError, FilePages, bytes_read
+from benchmarks.common.process import measure
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and posix_fadvise")
 

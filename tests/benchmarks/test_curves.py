@@ -1,10 +1,10 @@
 import pytest
 
-from benchmarks._budget_parts import zone
-from benchmarks._curves import Point, contenders, frontier, performance_lost, time_at
-from benchmarks._methods import Ladder
-from benchmarks._report import Target, markdown_table
-from benchmarks._warm import middle_rung, next_rung
+from benchmarks.ann.curves import Point, contenders, frontier, performance_lost, time_at
+from benchmarks.ann.methods import Ladder
+from benchmarks.ann.warm import middle_rung, next_rung
+from benchmarks.common.report import Target, markdown_table
+from benchmarks.paper.scarcity import zone
 
 
 def point(recall, ms, knob=1, ladder=0):

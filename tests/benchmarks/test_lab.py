@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from benchmarks import _peers, _sets, _suite
-from benchmarks._budgets import Emulation, outcome
-from benchmarks._lab import Lab
-from benchmarks._methods import FOREST, Forest
-from benchmarks._report import Target
-from benchmarks._worker import call
+from benchmarks.ann import rivals, sets, suite
+from benchmarks.ann.budgets import Emulation, outcome
+from benchmarks.ann.lab import Lab
+from benchmarks.ann.methods import FOREST, Forest
+from benchmarks.ann.worker import call
+from benchmarks.common.report import Target
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and posix_fadvise")
 
@@ -21,9 +21,9 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("work") / "set"
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(2020, 8)) @ rng.normal(size=(8, 512))
-    with _sets.new_set(folder, 2000, rows[:20]) as base:
+    with sets.new_set(folder, 2000, rows[:20]) as base:
         base[:] = rows[20:]
-    return Lab(_sets.VectorSet.open(folder))
+    return Lab(sets.VectorSet.open(folder))
 
 
 def test_an_index_is_built_once_until_its_code_changes(lab, monkeypatch):
@@ -48,7 +48,7 @@ def test_budgets_leave_a_method_out_pinch_it_or_leave_it_alone(lab):
 
 def test_a_method_that_is_absent_or_fails_is_reported(lab):
     @dataclass(frozen=True)
-    class Absent(_peers.Hnswlib):
+    class Absent(rivals.Hnswlib):
         module = package = "no_such_library"
 
     assert lab.swept(Absent("absent")) == {"failure": "no_such_library is not installed"}
@@ -63,18 +63,18 @@ def test_a_crash_stays_in_its_process():
 
 def test_parts_add_to_the_results_and_a_failed_one_is_listed(lab, tmp_path):
     def present(figures, folder):
-        return _suite.Summary([], [Target("Answer", figures["answer"], at_most=42)])
+        return suite.Summary([], [Target("Answer", figures["answer"], at_most=42)])
 
     parts = {
-        "good": _suite.Part("Good", lambda lab, options: {"answer": 42}, present),
-        "bad": _suite.Part("Bad", lambda lab, options: 1 / 0, present),
+        "good": suite.Part("Good", lambda lab, options: {"answer": 42}, present),
+        "bad": suite.Part("Bad", lambda lab, options: 1 / 0, present),
     }
 
     def run(part):
-        parser = _suite.parser_for("suite", None, list(parts))
+        parser = suite.parser_for("suite", None, list(parts))
         options = parser.parse_args(["--work", str(tmp_path), "--only", part])
-        _suite.start(options)
-        return _suite.run("suite", parts, lab, options)
+        suite.start(options)
+        return suite.run("suite", parts, lab, options)
 
     assert (run("good"), run("bad")) == (0, 1)
     results = json.loads((tmp_path / "results/suite.json").read_text())
@@ -85,10 +85,10 @@ def test_parts_add_to_the_results_and_a_failed_one_is_listed(lab, tmp_path):
 
 @pytest.mark.parametrize("name", ["ANNOY", "HNSWLIB", "FAISS_SQ8_MAPPED", "USEARCH", "LORANN"])
 def test_a_peer_finds_the_neighbours_at_the_top_of_its_ladder(lab, tmp_path, name):
-    method = getattr(_peers, name)
+    method = getattr(rivals, name)
     if not method.installed:
         pytest.skip(f"needs {method.package}")
     path, ladder = tmp_path / "index", method.ladders(lab.data.rows)[-1]
     method.build(np.asarray(lab.data.base), path)
     search = method.open(path)({**ladder.fixed, ladder.knob: ladder.last})
-    assert _sets.recall(lab.data, [search(query) for query in lab.data.queries]) > 0.95
+    assert sets.recall(lab.data, [search(query) for query in lab.data.queries]) > 0.95

@@ -3,11 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from benchmarks import _scarce
-from benchmarks._curves import GOAL, Point, around, bracket, contenders, distinct, frontier, time_at
-from benchmarks._lab import Lab, Record, note, recording_failure
-from benchmarks._methods import Method
-from benchmarks._worker import call
+from benchmarks.ann import memory
+from benchmarks.ann.curves import (
+    GOAL,
+    Point,
+    around,
+    bracket,
+    contenders,
+    distinct,
+    frontier,
+    time_at,
+)
+from benchmarks.ann.lab import Lab, Record, note, recording_failure
+from benchmarks.ann.methods import Method
+from benchmarks.ann.worker import call
 
 UNLIMITED = "none"
 
@@ -58,7 +67,7 @@ class Emulation:
         failure: Record = {}
         with recording_failure(failure, method.name):
             curves, _ = call(
-                _scarce.under_budgets,
+                memory.under_budgets,
                 *(method, lab.path(method), lab.data.queries, points),
                 *(list(allowances.values()), self.seconds, self.read_ahead),
             )

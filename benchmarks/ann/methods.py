@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-from benchmarks._curves import Setting
-from benchmarks._sets import Floats, K
+from benchmarks.ann.curves import Setting
+from benchmarks.ann.sets import Floats, K
 
 Search = Callable[[Floats], Any]  # One query, on one thread, to its K nearest rows.
 Tuner = Callable[[Setting], Search]

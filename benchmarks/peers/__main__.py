@@ -5,12 +5,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import _derived, _imagery, _suite
-from benchmarks import _peer_parts as parts
-from benchmarks import _scale_part as scale
-from benchmarks._lab import Lab, note
-from benchmarks._sets import VectorSet, is_set
-from benchmarks._suite import Part
+from benchmarks.ann import imagery, sets, suite
+from benchmarks.ann.lab import Lab, note
+from benchmarks.ann.sets import VectorSet, is_set
+from benchmarks.ann.suite import Part
+from benchmarks.peers import comparison as parts
+from benchmarks.peers import scale
 
 PARTS = {
     "speed": Part("Size, time and memory", parts.measure_speed, parts.present_speed),
@@ -23,7 +23,7 @@ PARTS = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _suite.parser_for("peers", __doc__, list(PARTS))
+    parser = suite.parser_for("peers", __doc__, list(PARTS))
     add = parser.add_argument
     add("--eurosat", type=Path, help="EuroSAT's RGB class folders; needed once")
     add("--ucmerced", type=Path, help="UC Merced's class folders; needed once")
@@ -36,28 +36,28 @@ def _parser() -> argparse.ArgumentParser:
 
 def _prepare(lab: Lab, options: argparse.Namespace) -> None:
     scaled = scale.labs(lab, options)
-    sets = [lab.data, _derived.skewed(lab.data, options.work), *(x.data for x in scaled.values())]
+    made = [lab.data, sets.skewed(lab.data, options.work), *(x.data for x in scaled.values())]
     if is_set(options.work / "builtin"):
-        sets.append(VectorSet.open(options.work / "builtin").head(options.rows))
-    for data in sets:
+        made.append(VectorSet.open(options.work / "builtin").head(options.rows))
+    for data in made:
         note(f"exact neighbours in {data.rows:,} rows of {data.folder.name}")
         data.radii()
-    _derived.as_parquet(scaled["large"].data)
+    sets.as_parquet(scaled["large"].data)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
-    _suite.start(options)
+    suite.start(options)
     if options.eurosat and options.ucmerced:
-        _imagery.embed_sets(options.eurosat, options.ucmerced, options.work)
+        imagery.embed_sets(options.eurosat, options.ucmerced, options.work)
     if not is_set(options.work / "real"):
         parser.error(f"{options.work} holds no vectors yet: give --eurosat and --ucmerced")
     lab = Lab(VectorSet.open(options.work / "real").head(options.rows))
     if options.prepare:
         _prepare(lab, options)
         return 0
-    return _suite.run("peers", PARTS, lab, options)
+    return suite.run("peers", PARTS, lab, options)
 
 
 if __name__ == "__main__":

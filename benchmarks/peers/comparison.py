@@ -4,30 +4,29 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from benchmarks import _derived, _peers, _plots, _warm
-from benchmarks._against_annoy import forest_targets
-from benchmarks._curves import GOAL, Point, ratio
-from benchmarks._lab import Lab, Record, recording_failure, working_setting
-from benchmarks._methods import FOREST, PACKED, Method
-from benchmarks._report import Target, figure, markdown_table
-from benchmarks._sets import VectorSet, is_set
-from benchmarks._suite import Summary, sound
-from benchmarks._worker import call
+from benchmarks.ann import plots, rivals, sets, warm
+from benchmarks.ann.curves import GOAL, Point, ratio
+from benchmarks.ann.lab import Lab, Record, recording_failure, working_setting
+from benchmarks.ann.methods import FOREST, PACKED, Method
+from benchmarks.ann.sets import VectorSet, is_set
+from benchmarks.ann.suite import Summary, sound
+from benchmarks.ann.worker import call
+from benchmarks.common.report import Target, figure, markdown_table
 
 OURS = (PACKED, FOREST)
 PEERS = (
-    _peers.ANNOY,
-    _peers.HNSWLIB,
-    _peers.FAISS_REFINED,
-    _peers.FAISS_REFINED_MAPPED,
-    _peers.FAISS_RABITQ,
-    _peers.FAISS_SQ8,
-    _peers.FAISS_SQ8_MAPPED,
-    _peers.USEARCH,
-    _peers.LORANN,
-    _peers.LORANN_SMALL,
+    rivals.ANNOY,
+    rivals.HNSWLIB,
+    rivals.FAISS_REFINED,
+    rivals.FAISS_REFINED_MAPPED,
+    rivals.FAISS_RABITQ,
+    rivals.FAISS_SQ8,
+    rivals.FAISS_SQ8_MAPPED,
+    rivals.USEARCH,
+    rivals.LORANN,
+    rivals.LORANN_SMALL,
 )
-FASTEST_PEERS = (_peers.FAISS_REFINED, _peers.LORANN)
+FASTEST_PEERS = (rivals.FAISS_REFINED, rivals.LORANN)
 
 
 def _methods(options: Namespace, peers: Sequence[Method]) -> list[Method]:
@@ -36,26 +35,26 @@ def _methods(options: Namespace, peers: Sequence[Method]) -> list[Method]:
 
 def measure_speed(lab: Lab, options: Namespace) -> Record:
     methods = [*OURS, *_methods(options, PEERS)]
-    records = lab.raced(methods, lower=(FOREST, _peers.ANNOY))
+    records = lab.raced(methods, lower=(FOREST, rivals.ANNOY))
     for method in methods:
         lab.with_footprint(method, records[method.name])
     batch: Record = {}
     if "failure" not in records["packed"]:
         with recording_failure(batch, "batch"):
             setting = working_setting(records["packed"]["points"])
-            batch |= call(_warm.batch, lab.path(PACKED), lab.data.queries, setting)[0]
+            batch |= call(warm.batch, lab.path(PACKED), lab.data.queries, setting)[0]
     return {"data": lab.data.describe(), "methods": records, "batch": batch}
 
 
 def present_speed(figures: Record, folder: Path) -> Summary:
     data, records, batch = figures["data"], sound(figures["methods"]), figures["batch"]
     curves = {name: record["points"] for name, record in records.items()}
-    _plots.recall_time({f"{data['rows']:,} rows, warm": curves}, folder / "recall-time.png")
+    plots.recall_time({f"{data['rows']:,} rows, warm": curves}, folder / "recall-time.png")
     sizes = {name: record["bytes"] / data["rows"] for name, record in records.items()}
     files = {name: size for name, size in sizes.items() if not name.endswith("-mapped")}
-    _plots.bars(files, "bytes a vector, whole file", folder / "size.png")
+    plots.bars(files, "bytes a vector, whole file", folder / "size.png")
     packed = records.get("packed", {})
-    rival = records.get(_peers.FAISS_REFINED.name, {})
+    rival = records.get(rivals.FAISS_REFINED.name, {})
     gain = ratio(batch.get("two_threads"), batch.get("one_thread"))
     build = ratio(packed.get("build_seconds"), rival.get("build_seconds"))
     targets = [
@@ -146,7 +145,7 @@ def measure_builtin(lab: Lab, options: Namespace) -> Record:
 
 
 def measure_skewed(lab: Lab, options: Namespace) -> Record:
-    return _measure_other(_derived.skewed(lab.data, options.work), options)
+    return _measure_other(sets.skewed(lab.data, options.work), options)
 
 
 def _measure_other(data: VectorSet, options: Namespace) -> Record:
@@ -159,7 +158,32 @@ def present_other(figures: Record, folder: Path) -> Summary:
     kind = data["name"].rpartition("-")[2]
     curves = {name: record["points"] for name, record in records.items()}
     title = f"{kind}: {data['rows']:,} rows, warm"
-    _plots.recall_time({title: curves}, folder / f"recall-time-{kind}.png")
+    plots.recall_time({title: curves}, folder / f"recall-time-{kind}.png")
     reached = default_recall(records.get("packed", {}))
     target = Target(f"Recall@10 at the default, {kind}", reached, at_least=GOAL)
     return Summary([_table(figures["methods"], data)], [target])
+
+
+def beyond_vectors(record: Record, data: Record) -> int:
+    return int(record["bytes"] - 4 * data["rows"] * data["dimension"])
+
+
+def forest_targets(records: Mapping[str, Record], data: Record, trees: int) -> list[Target]:
+    forest, annoy = (sound(records).get(f"{name}-{trees}") for name in ("forest", "annoy"))
+    size = (
+        ratio(beyond_vectors(forest, data), beyond_vectors(annoy, data))
+        if forest and annoy
+        else None
+    )
+    times = {
+        level: ratio(forest["ms_at"][level], annoy["ms_at"][level]) if forest and annoy else None
+        for level in ("0.9", "0.95")
+    }
+    name = f"Forest of {trees} trees"
+    return [
+        Target(f"{name}: bytes beyond the vectors", size, at_most=0.4, unit="share of Annoy's"),
+        *(
+            Target(f"{name}: time at recall {level}", time, at_most=1, unit="share of Annoy's")
+            for level, time in times.items()
+        ),
+    ]

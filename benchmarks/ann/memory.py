@@ -8,12 +8,12 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks._curves import Point, Setting
-from benchmarks._methods import Method, Search
-from benchmarks._pages import PAGE, Budget, FilePages, bytes_read
-from benchmarks._process import private_bytes
-from benchmarks._sets import Floats, VectorSet
-from benchmarks._warm import LEAST_QUERIES, timed
+from benchmarks.ann.curves import Point, Setting
+from benchmarks.ann.methods import Method, Search
+from benchmarks.ann.sets import Floats, VectorSet
+from benchmarks.ann.warm import LEAST_QUERIES, timed
+from benchmarks.common.pages import PAGE, Budget, FilePages, bytes_read
+from benchmarks.common.process import private_bytes
 
 _BUSY_SECONDS = 0.5
 _FILL_POINTS = 4  # The time for filling a budget, in units of a point's time.

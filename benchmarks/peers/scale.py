@@ -5,22 +5,22 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from benchmarks import _derived, _warm
-from benchmarks._curves import GOAL, contenders, ratio, time_at
-from benchmarks._lab import Lab, Record, note, recording_failure
-from benchmarks._methods import PACKED
-from benchmarks._peer_parts import default_recall
-from benchmarks._process import measure
-from benchmarks._report import Target, markdown_table
-from benchmarks._suite import Summary, sound
-from benchmarks._worker import call
+from benchmarks.ann import sets, warm
+from benchmarks.ann.curves import GOAL, contenders, ratio, time_at
+from benchmarks.ann.lab import Lab, Record, note, recording_failure
+from benchmarks.ann.methods import PACKED
+from benchmarks.ann.suite import Summary, sound
+from benchmarks.ann.worker import call
+from benchmarks.common.process import measure
+from benchmarks.common.report import Target, markdown_table
+from benchmarks.peers.comparison import default_recall
 
 # N log N is a model of the work; this much more is allowed for caches that a large build outgrows.
 _NEAR = 1.25
 
 
 def labs(lab: Lab, options: Namespace) -> dict[str, Lab]:
-    large = _derived.synthetic(lab.data, options.synthetic_rows, options.work)
+    large = sets.synthetic(lab.data, options.synthetic_rows, options.work)
     return {"small": Lab(large.head(large.rows // 10)), "large": Lab(large)}
 
 
@@ -32,7 +32,7 @@ def measure_scale(lab: Lab, options: Namespace) -> Record:
     }
     measured = sound(records)
     entries = [(PACKED, pair[s].path(PACKED), contenders(r["points"])) for s, r in measured.items()]
-    retimed, _ = call(_warm.race, entries, pair["large"].data.queries)
+    retimed, _ = call(warm.race, entries, pair["large"].data.queries)
     for record, points in zip(measured.values(), retimed, strict=True):
         record["ms_at"] = {str(GOAL): time_at(points)}
     return {"data": pair["large"].data.describe(), "sizes": records}
@@ -72,7 +72,7 @@ def _memory_target(name: str, megabytes: float | None) -> Target:
 
 def measure_parquet(lab: Lab, options: Namespace) -> Record:
     data = labs(lab, options)["large"].data
-    source, output = _derived.as_parquet(data), data.cache / "from-parquet.rsr"
+    source, output = sets.as_parquet(data), data.cache / "from-parquet.rsr"
     note(f"running `rsretrieval index` on {data.rows:,} rows")
     record: Record = {"data": data.describe()}
     with recording_failure(record, "rsretrieval index"):

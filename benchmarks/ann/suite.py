@@ -10,9 +10,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmarks._lab import Lab, Record, note
-from benchmarks._pages import read_ahead_kb
-from benchmarks._report import Target, hardware, markdown_table, targets_table, write_json
+from benchmarks.ann.lab import Lab, Record, note
+from benchmarks.common.pages import read_ahead_kb
+from benchmarks.common.report import Target, hardware, markdown_table, targets_table, write_json
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks._curves import GOAL, Point, Setting
-from benchmarks._methods import Ladder, Method, Search, Tuner
-from benchmarks._pages import FilePages
-from benchmarks._sets import Floats, K, VectorSet, recall
+from benchmarks.ann.curves import GOAL, Point, Setting
+from benchmarks.ann.methods import Ladder, Method, Search, Tuner
+from benchmarks.ann.sets import Floats, K, VectorSet, recall
+from benchmarks.common.pages import FilePages
 from rsretrieval._threads import core_count
 
 LEAST_QUERIES = 3

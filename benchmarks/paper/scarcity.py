@@ -3,23 +3,23 @@
 from argparse import Namespace
 from pathlib import Path
 
-from benchmarks import _derived, _peers, _plots
-from benchmarks._budgets import UNLIMITED, Emulation, outcome
-from benchmarks._curves import GOAL, ratio
-from benchmarks._lab import Lab, Record
-from benchmarks._methods import FOREST, PACKED
-from benchmarks._report import Target, figure, markdown_table
-from benchmarks._suite import Summary, sound
+from benchmarks.ann import plots, rivals, sets
+from benchmarks.ann.budgets import UNLIMITED, Emulation, outcome
+from benchmarks.ann.curves import GOAL, ratio
+from benchmarks.ann.lab import Lab, Record
+from benchmarks.ann.methods import FOREST, PACKED
+from benchmarks.ann.suite import Summary, sound
+from benchmarks.common.report import Target, figure, markdown_table
 
 _METHODS = (
     PACKED,
     FOREST,
-    _peers.ANNOY,
-    _peers.HNSWLIB,
-    _peers.KD_TREE,
-    _peers.BALL_TREE,
-    _peers.FAISS_REFINED_MAPPED,
-    _peers.FAISS_SQ8_MAPPED,
+    rivals.ANNOY,
+    rivals.HNSWLIB,
+    rivals.KD_TREE,
+    rivals.BALL_TREE,
+    rivals.FAISS_REFINED_MAPPED,
+    rivals.FAISS_SQ8_MAPPED,
 )
 _TIGHTEST = "16"
 _ZONES = ("ours: HNSW does not fit", "ours: faster", "HNSW", "neither, or not measured")
@@ -46,9 +46,9 @@ def present_budgets(figures: Record, folder: Path) -> Summary:
         _heading(budget): {name: c["points"] for name, c in cells[budget].items() if "points" in c}
         for budget in budgets
     }
-    _plots.recall_time(panels, folder / "budgets.png")
+    plots.recall_time(panels, folder / "budgets.png")
     sizes = {name: record["bytes"] / 1e6 for name, record in sound(records).items()}
-    _plots.bars(sizes, "MB on disk", folder / "file-sizes.png")
+    plots.bars(sizes, "MB on disk", folder / "file-sizes.png")
     header = ["Index", "File, MB", "Private, MB", *map(_heading, budgets)]
     lines = [
         (name, sizes.get(name), record.get("private_mb"), *map(outcome, record["budgets"].values()))
@@ -76,9 +76,9 @@ def _lead(budget: str, cells: dict[str, Record]) -> Target:
 def measure_phases(lab: Lab, options: Namespace) -> Record:
     emulation = Emulation(options.point_seconds / 3, not options.no_read_ahead)
     counts = sorted(options.phase_rows or [lab.data.rows // part for part in (8, 4, 2, 1)])
-    data = _derived.at_least(lab.data, counts[-1], options.work)
+    data = sets.at_least(lab.data, counts[-1], options.work)
     budgets = sorted({*options.budgets, 2 * max(options.budgets), 4 * max(options.budgets)})
-    methods = (PACKED, FOREST, _peers.HNSWLIB)
+    methods = (PACKED, FOREST, rivals.HNSWLIB)
     columns = {}
     for count in counts:
         small = Lab(data.head(count))
@@ -115,7 +115,7 @@ def present_phases(figures: Record, folder: Path) -> Summary:
         ]
         for name in (PACKED.name, FOREST.name)
     }
-    _plots.phases(panels, _ZONES, list(map(int, columns)), budgets, folder / "phases.png")
+    plots.phases(panels, _ZONES, list(map(int, columns)), budgets, folder / "phases.png")
     lines = [
         (int(rows), name, *map(outcome, cells.values()))
         for rows, column in columns.items()

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from benchmarks import _scarce, _warm
-from benchmarks._curves import (
+from benchmarks.ann import memory, warm
+from benchmarks.ann.curves import (
     GOAL,
     Point,
     Setting,
@@ -25,10 +25,10 @@ from benchmarks._curves import (
     frontier,
     time_at,
 )
-from benchmarks._methods import Method
-from benchmarks._report import write_json
-from benchmarks._sets import VectorSet
-from benchmarks._worker import call
+from benchmarks.ann.methods import Method
+from benchmarks.ann.sets import VectorSet
+from benchmarks.ann.worker import call
+from benchmarks.common.report import write_json
 
 Record = dict[str, Any]
 
@@ -76,7 +76,7 @@ class Lab:
         path.with_suffix(".json").unlink(missing_ok=True)
         build: Record = {"version": method.version(), "recipe": method.recipe}
         with recording_failure(build, method.name):
-            seconds, usage = call(_warm.build, method, self.data, path, all_cores=True)
+            seconds, usage = call(warm.build, method, self.data, path, all_cores=True)
             build["built_at"] = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
             build["build_seconds"] = seconds
             build["build_private_mb"] = usage.private_mb
@@ -95,7 +95,7 @@ class Lab:
             if stored["sweeps"].get(key, {}).get("stop", 0) < stop:
                 note(f"sweeping {method.name}")
                 self.data.radii()
-                points, _ = call(_warm.sweep, method, self.data, self.path(method), stop)
+                points, _ = call(warm.sweep, method, self.data, self.path(method), stop)
                 stored["sweeps"][key] = {"stop": stop, "points": points}
                 self._save(method, stored)
             record["points"] = stored["sweeps"][key]["points"]
@@ -119,7 +119,7 @@ class Lab:
             chosen += [point for point in points if not point["setting"]]
             entries.append((method, self.path(method), distinct(chosen)))
         note(f"timing {len(runners)} methods in turns")
-        results, _ = call(_warm.race, entries, self.data.queries)
+        results, _ = call(warm.race, entries, self.data.queries)
         for method, retimed in zip(runners, results, strict=True):
             record = records[method.name]
             record["points"] = distinct(record["points"] + retimed)
@@ -131,7 +131,7 @@ class Lab:
         if "failure" not in record:
             with recording_failure(record, method.name):
                 setting = working_setting(record["points"])
-                record |= call(_scarce.footprint, method, self.data, self.path(method), setting)[0]
+                record |= call(memory.footprint, method, self.data, self.path(method), setting)[0]
         return record
 
     def cold(self, method: Method) -> Record:
@@ -144,7 +144,7 @@ class Lab:
         record: Record = {"setting": setting}
         with recording_failure(record, method.name):
             record["runs"] = [
-                call(_scarce.cold_start, method, self.path(method), setting, query)[0]
+                call(memory.cold_start, method, self.path(method), setting, query)[0]
                 for query in self.data.queries[:COLD_STARTS]
             ]
             for key in ("ms", "read_mb"):

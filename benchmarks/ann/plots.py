@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from PIL import Image
 
-from benchmarks._curves import GOAL, Point, frontier
+from benchmarks.ann.curves import GOAL, Point, frontier
 
 Curves = Mapping[str, list[Point]]
 

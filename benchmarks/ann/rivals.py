@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks._curves import Setting
-from benchmarks._methods import Ladder, Method, Search, Tuner
-from benchmarks._sets import Floats, K
+from benchmarks.ann.curves import Setting
+from benchmarks.ann.methods import Ladder, Method, Search, Tuner
+from benchmarks.ann.sets import Floats, K
 from rsretrieval._threads import core_count
 
 _TRAINING_ROWS_A_CLUSTER = 64

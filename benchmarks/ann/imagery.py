@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from benchmarks._lab import note
-from benchmarks._sets import QUERIES, Floats, is_set, new_set
+from benchmarks.ann.lab import note
+from benchmarks.ann.sets import QUERIES, Floats, is_set, new_set
 
 REAL_ROWS = 163_200  # The paper's Hi-UCD
 _SIDE = 64

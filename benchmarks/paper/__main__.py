@@ -5,12 +5,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import _budget_parts as budget
-from benchmarks import _forest_parts as forest
-from benchmarks import _suite
-from benchmarks._lab import Lab
-from benchmarks._sets import hold_out
-from benchmarks._suite import Part
+from benchmarks.ann import suite
+from benchmarks.ann.lab import Lab
+from benchmarks.ann.sets import hold_out
+from benchmarks.ann.suite import Part
+from benchmarks.paper import forests as forest
+from benchmarks.paper import scarcity as budget
 from rsretrieval import RSRetrievalError
 
 PARTS = {
@@ -24,7 +24,7 @@ PARTS = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _suite.parser_for("paper", __doc__, list(PARTS))
+    parser = suite.parser_for("paper", __doc__, list(PARTS))
     add = parser.add_argument
     add("features", type=Path, help="a features folder, Parquet, .npy, or WORK/real")
     for flag, default, meaning in (
@@ -43,12 +43,12 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
-    _suite.start(options)
+    suite.start(options)
     try:
         data = hold_out(options.features, options.work)
     except (OSError, ValueError, RSRetrievalError) as error:
         parser.error(str(error))
-    return _suite.run("paper", PARTS, Lab(data.head(options.rows)), options)
+    return suite.run("paper", PARTS, Lab(data.head(options.rows)), options)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from benchmarks._process import Usage, measure
+from benchmarks.common.process import Usage, measure
 
 Result = TypeVar("Result")
 
@@ -21,7 +21,7 @@ def call(
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder, "call.pickle")
         exchange.write_bytes(pickle.dumps((function, arguments)))
-        command = [sys.executable, "-m", "benchmarks._worker", str(exchange)]
+        command = [sys.executable, "-m", "benchmarks.ann.worker", str(exchange)]
         usage = measure(command, env={} if all_cores else _ONE_THREAD)
         return pickle.loads(exchange.read_bytes()), usage
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import _derived, _peers, _plots
-from benchmarks._against_annoy import beyond_vectors, forest_targets
-from benchmarks._curves import GOAL, performance_lost, ratio
-from benchmarks._lab import Lab, Record
-from benchmarks._methods import FOREST, FOREST_100, PACKED
-from benchmarks._report import markdown_table
-from benchmarks._suite import Summary, sound
+from benchmarks.ann import plots, rivals, sets
+from benchmarks.ann.curves import GOAL, performance_lost, ratio
+from benchmarks.ann.lab import Lab, Record
+from benchmarks.ann.methods import FOREST, FOREST_100, PACKED
+from benchmarks.ann.suite import Summary, sound
+from benchmarks.common.report import markdown_table
+from benchmarks.peers.comparison import beyond_vectors, forest_targets
 
 _LEVELS = ("0.9", "0.95")
 _TIMES = [f"ms at recall {level}" for level in _LEVELS]
@@ -23,7 +23,7 @@ def _percent(share: float | None) -> str | None:
     return None if share is None else f"{100 * share:.1f}%"
 
 
-def _curves(records: Mapping[str, Record]) -> _plots.Curves:
+def _curves(records: Mapping[str, Record]) -> plots.Curves:
     return {name: record["points"] for name, record in sound(records).items()}
 
 
@@ -36,13 +36,13 @@ def _table(records: Mapping[str, Record]) -> str:
 
 
 def measure_annoy(lab: Lab, options: Namespace) -> Record:
-    methods = (FOREST, _peers.ANNOY, FOREST_100, _peers.ANNOY_100)
+    methods = (FOREST, rivals.ANNOY, FOREST_100, rivals.ANNOY_100)
     return {"data": lab.data.describe(), "methods": lab.raced([*methods, PACKED], lower=methods)}
 
 
 def present_annoy(figures: Record, folder: Path) -> Summary:
     data, records = figures["data"], sound(figures["methods"])
-    _plots.recall_time({"Beside Annoy, warm": _curves(records)}, folder / "annoy.png")
+    plots.recall_time({"Beside Annoy, warm": _curves(records)}, folder / "annoy.png")
     lines: list[tuple[object, ...]] = []
     for name, trees in (("forest-10", 10), ("forest-100", 100), ("packed", 10), ("packed", 100)):
         if (ours := records.get(name)) and (annoy := records.get(f"annoy-{trees}")):
@@ -70,18 +70,18 @@ def measure_leaves(lab: Lab, options: Namespace) -> Record:
 
 def present_leaves(figures: Record, folder: Path) -> Summary:
     records = figures["methods"]
-    _plots.recall_time({"Forests of 10 trees, warm": _curves(records)}, folder / "leaf-sizes.png")
+    plots.recall_time({"Forests of 10 trees, warm": _curves(records)}, folder / "leaf-sizes.png")
     seconds = {
         size: record["build_seconds"]
         for size, record in zip(figures["sizes"], records.values(), strict=True)
         if "failure" not in record
     }
-    _plots.build_times({FOREST.name: seconds}, "leaf size", folder / "leaf-build-time.png")
+    plots.build_times({FOREST.name: seconds}, "leaf size", folder / "leaf-build-time.png")
     return Summary([_table(records)])
 
 
 def measure_growth(lab: Lab, options: Namespace) -> Record:
-    data = _derived.at_least(lab.data, max(options.build_rows), options.work)
+    data = sets.at_least(lab.data, max(options.build_rows), options.work)
     return {
         "data": data.head(max(options.build_rows)).describe(),
         "methods": {
@@ -96,7 +96,7 @@ def present_growth(figures: Record, folder: Path) -> Summary:
         name: {int(rows): record["build_seconds"] for rows, record in sound(builds).items()}
         for name, builds in figures["methods"].items()
     }
-    _plots.build_times(series, "rows", folder / "build-time.png")
+    plots.build_times(series, "rows", folder / "build-time.png")
     counts = [int(rows) for rows in figures["methods"]["packed"]]
     lines = [(name, *map(times.get, counts), _exponent(times)) for name, times in series.items()]
     header = ["Seconds to build", *(f"{rows:,} rows" for rows in counts), "Grows as rows to the"]
@@ -116,7 +116,7 @@ def measure_anchors(lab: Lab, options: Namespace) -> Record:
 
 def present_anchors(figures: Record, folder: Path) -> Summary:
     records = sound(figures)
-    _plots.recall_time({"Forests of 10 trees, warm": _curves(records)}, folder / "anchors.png")
+    plots.recall_time({"Forests of 10 trees, warm": _curves(records)}, folder / "anchors.png")
     if len(records) < 2:
         return Summary([_table(records)])
     optimised, random = records.values()

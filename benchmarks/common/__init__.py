@@ -1,0 +1,1 @@
+"""What every benchmark shares: measuring a process, the page cache, and reporting."""

@@ -1,0 +1,1 @@
+"""Size, speed, cold start and memory of our index beside other libraries."""
