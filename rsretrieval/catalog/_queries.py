@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL.Image import Image
 
-from rsretrieval._cores import core_count
 from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError, UsageError
+from rsretrieval._threads import core_count
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Pixels, Scene, Window, open_dataset
