@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from PIL.Image import Image
 
 from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError, UsageError
-from rsretrieval._threads import core_count
+from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Pixels, Scene, Window, open_dataset
@@ -32,7 +32,6 @@ from rsretrieval.datasets._pixels import (
 from rsretrieval.datasets._scene import scene_id
 from rsretrieval.features._encoders import BoundEncoder
 from rsretrieval.index._space import as_numbers
-from rsretrieval.index._threads import ordered_map
 
 QUERY_READ_OPTIONS = ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
 _BATCH = 256
