@@ -19,10 +19,10 @@ from typing import Any
 from benchmarks.common.process import measure
 from benchmarks.common.report import Target, report
 from rsretrieval.datasets import Dataset, open_dataset
-from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval.datasets.pixels import read_pixels
 from rsretrieval.features import embed, load_encoder
-from rsretrieval.features._encoders import Model
 from rsretrieval.features._samples import sample_pixels
+from rsretrieval.features.encoders import Model
 
 ROUNDS = 3
 MOST_IMAGES = 30_000

@@ -3,17 +3,18 @@
 from typing import TYPE_CHECKING, Any
 
 from rsretrieval.features._encoders import Encoder, load_encoder
+from rsretrieval.features.encoders import list_encoders
 
 if TYPE_CHECKING:
-    from rsretrieval.features._job import embed
+    from rsretrieval.features._job import EmbedSummary, embed
 
-__all__ = ["Encoder", "embed", "load_encoder"]
+__all__ = ["EmbedSummary", "Encoder", "embed", "list_encoders", "load_encoder"]
 
 
 def __getattr__(name: str) -> Any:
     # Deferred, so that a search, which needs only an encoder, does not load pyarrow.
-    if name == "embed":
-        from rsretrieval.features._job import embed
+    if name in ("EmbedSummary", "embed"):
+        from rsretrieval.features import _job
 
-        return embed
+        return getattr(_job, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

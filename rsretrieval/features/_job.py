@@ -18,20 +18,20 @@ from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset, open_dataset
 from rsretrieval.datasets.files import scene_exists
 from rsretrieval.features._encoders import BoundEncoder, Encoder, Model, load_encoder
-from rsretrieval.features._pipeline import Embedded, SkippedScene, embed_batches, thread_count
+from rsretrieval.features._folder._folder_writer import Writer, stored_provenance, writing
+from rsretrieval.features._folder._inventory import GONE, UNREACHABLE, Inventory
+from rsretrieval.features._folder._ledger import Shard
+from rsretrieval.features._folder._parts import PartFormat
+from rsretrieval.features._folder._reconcile import Reconciliation, require_same_source
+from rsretrieval.features._folder._skip_report import Report, reporting
 from rsretrieval.features._provenance import Provenance
 from rsretrieval.features._ray import embed_on_ray, ray_session
-from rsretrieval.features._report import Report, reporting
 from rsretrieval.features._samples import sample_pixels
-from rsretrieval.features._store._ledger import Shard
-from rsretrieval.features._store._parts import PartFormat
-from rsretrieval.features._store._reconcile import Reconciliation, require_same_source
-from rsretrieval.features._store._survey import GONE, UNREACHABLE, Survey
-from rsretrieval.features._store._writer import Writer, stored_provenance, writing
+from rsretrieval.features.extraction import Embedded, SkippedScene, embed_batches, thread_count
 
 logger = logging.getLogger(__name__)
 
-_WITNESSES = 8
+_SENTINELS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,28 +91,28 @@ def embed(
         raise unlisted[0].as_error()
     stored = stored_provenance(folder)
     encoder, form = _set_up(dataset, load_encoder(model, weights=weights), stored, folder)
-    survey = Survey(dataset, progress=progress)
-    require_same_source(folder, dataset, survey, form)
+    inventory = Inventory(dataset, progress=progress)
+    require_same_source(folder, dataset, inventory, form)
 
     with ExitStack() as stack:
         if ray:
             stack.enter_context(ray_session(ray))
-        writer = stack.enter_context(writing(folder, form, survey, share))
+        writer = stack.enter_context(writing(folder, form, inventory, share))
         with reporting(folder, share) as report:
             for skipped in unlisted if share.number == 0 else ():
                 report.add(skipped)
-            plan = Reconciliation(folder, dataset, survey, form, share)
+            plan = Reconciliation(folder, dataset, inventory, form, share)
             plan.run()
-            pending, witnesses = int(plan.pending.sum()), _witnesses(dataset, survey)
+            pending, sentinels = int(plan.pending.sum()), _sentinels(dataset, inventory)
             if plan.kept and pending:
                 logger.info("Kept %s; %s to go.", counted(plan.kept, "scene"), f"{pending:,}")
             if ray:
-                batches = embed_on_ray(dataset, plan.pending, encoder, threads, witnesses)
+                batches = embed_on_ray(dataset, plan.pending, encoder, threads, sentinels)
             else:
                 scenes = compress(dataset, plan.pending)
                 batches = embed_batches(scenes, encoder, dataset.read_options, threads=threads)
             with closing(batches), Progress("Embedding", pending, show=progress) as bar:
-                _store(batches, writer, report, bar, strict, witnesses)
+                _store(batches, writer, report, bar, strict, sentinels)
         rows = plan.kept + writer.written
         if not rows and share.total == 1:
             raise InputError(f"No scene of the source could be embedded. See {report.path}")
@@ -158,10 +158,10 @@ def _set_up(
     return encoder, form
 
 
-def _witnesses(dataset: Dataset, survey: Survey) -> list[str]:
+def _sentinels(dataset: Dataset, inventory: Inventory) -> list[str]:
     """A few files that were there at the start. If all are missing, so is the source."""
-    present = np.flatnonzero(~np.isin(survey.stamps[:, 0], (GONE, UNREACHABLE)))
-    chosen = present[:: max(len(present) // _WITNESSES, 1)]
+    present = np.flatnonzero(~np.isin(inventory.stamps[:, 0], (GONE, UNREACHABLE)))
+    chosen = present[:: max(len(present) // _SENTINELS, 1)]
     return [dataset[position].path for position in chosen.tolist()]
 
 
@@ -171,11 +171,11 @@ def _store(
     report: Report,
     bar: Progress,
     strict: bool,
-    witnesses: list[str],
+    sentinels: list[str],
 ) -> None:
     for batch in batches:
         writer.add(batch.scenes, batch.vectors)
-        if batch.skipped and not any(map(scene_exists, witnesses)):
+        if batch.skipped and not any(map(scene_exists, sentinels)):
             raise StorageError(
                 f"The source has vanished, {batch.skipped[0].path} included. "
                 "Mount it again and run the same command, which goes on from here."

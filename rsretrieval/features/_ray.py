@@ -16,8 +16,8 @@ from rsretrieval._errors import NotFoundError, RSRetrievalError, UsageError, req
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset
 from rsretrieval.datasets.files import scene_exists
-from rsretrieval.features._encoders import BoundEncoder
-from rsretrieval.features._pipeline import Embedded, embed_batches
+from rsretrieval.features.encoders import BoundEncoder
+from rsretrieval.features.extraction import Embedded, embed_batches
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ class _Work:
     task_size: int
     recipe: Callable[[], BoundEncoder]
     threads: int
-    witnesses: list[str]
+    sentinels: list[str]
 
 
 class _Actor:
@@ -83,7 +83,7 @@ class _Actor:
     def _embed(self, task: int) -> Iterator[Embedded]:
         work = self._work
         if self._encoder is None:
-            if not any(map(scene_exists, work.witnesses)):
+            if not any(map(scene_exists, work.sentinels)):
                 raise NotFoundError(
                     f"The Ray node {os.uname().nodename} cannot see {work.dataset.root}. "
                     "Mount the imagery at the same path on every node."
@@ -99,7 +99,7 @@ def embed_on_ray(
     pending: NDArray[np.bool_],
     encoder: BoundEncoder,
     threads: int | None,
-    witnesses: list[str],
+    sentinels: list[str],
 ) -> Generator[Embedded, None, None]:
     """Embed the pending scenes, each exactly once, in the order in which they get done."""
     positions = np.flatnonzero(pending)
@@ -114,7 +114,7 @@ def embed_on_ray(
     gpus = int(pool.kind == "gpu")
     share = counted(pool.cores, "core") + (" and a GPU" if gpus else "")
     logger.info("Ray runs up to %s, each on %s.", counted(actors, "actor"), share)
-    work = _Work(dataset, positions, size, encoder.recipe, pool.cores, witnesses)
+    work = _Work(dataset, positions, size, encoder.recipe, pool.cores, sentinels)
     with _quiet(data):
         # Ready blocks: a range is read by tasks, which find no core once the actors hold them all.
         numbers = data.from_items(list(range(tasks)), override_num_blocks=tasks)

@@ -1,6 +1,6 @@
 import pytest
 
-from rsretrieval.features._store import _writer
+from rsretrieval.features._folder import _folder_writer
 
 
 @pytest.fixture
@@ -15,4 +15,4 @@ def output(tmp_path):
 
 @pytest.fixture
 def small_parts(monkeypatch):
-    monkeypatch.setattr(_writer, "PART_ROWS", 8)
+    monkeypatch.setattr(_folder_writer, "PART_ROWS", 8)

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from rsretrieval import RSRetrievalError
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets.geometry import Footprint
 from support.jobs import Colour, collection, paint, part_bytes, read_all, run, stored
 from support.pixel_files import UTM, noise, write_raster
 

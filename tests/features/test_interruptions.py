@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from rsretrieval import RSRetrievalError
-from rsretrieval.features._open import open_features
-from rsretrieval.features._store import _writer
+from rsretrieval.features._folder import _folder_writer
+from rsretrieval.features.embeddings import open_features
 from support.jobs import (
     Colour,
     collection,
@@ -27,9 +27,9 @@ from support.jobs import (
 PRELUDE = """
 import os, sys
 from pathlib import Path
-from rsretrieval.features._store import _writer
+from rsretrieval.features._folder import _folder_writer
 from support.jobs import *
-_writer.PART_ROWS = 8
+_folder_writer.PART_ROWS = 8
 source, output = map(Path, sys.argv[1:3])
 """
 # Dies just before its n-th rename: the instants at which the folder changes.
@@ -122,7 +122,7 @@ run(source, output, model=Colour(fill))
 def test_a_part_is_committed_at_least_every_minute(source, output, monkeypatch, seconds_a_batch):
     collection(source, 4 * (130 // seconds_a_batch + 1))
     clock, commits = SimpleNamespace(now=0), [0]
-    monkeypatch.setattr(_writer, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(_folder_writer, "time", SimpleNamespace(monotonic=lambda: clock.now))
 
     def tick(_):
         if len(list(output.glob("*.parquet"))) == len(commits):

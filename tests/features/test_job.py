@@ -15,9 +15,9 @@ from rsretrieval import RSRetrievalError, _progress
 from rsretrieval.cli import main
 from rsretrieval.datasets import open_dataset
 from rsretrieval.features import load_encoder
-from rsretrieval.features._open import open_features
-from rsretrieval.features._pipeline import embed_batches
 from rsretrieval.features._samples import sample_pixels
+from rsretrieval.features.embeddings import open_features
+from rsretrieval.features.extraction import embed_batches
 from support.jobs import Colour, collection, paint, run, stored
 from support.pixel_files import noise, write_raster
 
@@ -124,7 +124,7 @@ def test_decoding_runs_ahead_of_the_encoder_but_not_far(source, output):
 
     run(source, output, model=Watching(), threads=2)
     assert max(leads) <= 12
-    assert not [t for t in threading.enumerate() if t.name.startswith("rsretrieval-decode")]
+    assert not [t for t in threading.enumerate() if t.name.startswith("rsretrieval")]
 
 
 def test_batches_keep_the_order_and_list_what_they_skip(source):

@@ -11,8 +11,8 @@ import pytest
 from rasterio.crs import CRS
 
 from rsretrieval import RSRetrievalError
-from rsretrieval.datasets._footprint import Footprint
-from rsretrieval.features._open import open_features
+from rsretrieval.datasets.geometry import Footprint
+from rsretrieval.features.embeddings import open_features
 from support.jobs import read_all
 from support.native import optional
 

@@ -13,10 +13,10 @@ import pytest
 
 from rsretrieval import RSRetrievalError
 from rsretrieval.datasets import open_dataset
-from rsretrieval.datasets._footprint import Footprint
-from rsretrieval.features import _scratch
-from rsretrieval.features._open import open_features
-from rsretrieval.features._store import _reader
+from rsretrieval.datasets.geometry import Footprint
+from rsretrieval.features import _features
+from rsretrieval.features._folder import _folder_reader
+from rsretrieval.features.embeddings import open_features
 from support.jobs import collection, paint, read_all, run, stop_at, stored
 from support.pixel_files import UTM, noise, write_raster
 
@@ -84,8 +84,8 @@ def test_manifest_attributes_keep_their_types(source, output):
 
 
 def test_order_does_not_depend_on_how_the_job_ran(source, tmp_path, monkeypatch):
-    monkeypatch.setattr(_reader, "BATCH_ROWS", 7)
-    monkeypatch.setattr(_scratch, "BATCH_ROWS", 11)
+    monkeypatch.setattr(_folder_reader, "BATCH_ROWS", 7)
+    monkeypatch.setattr(_features, "BATCH_ROWS", 11)
     collection(source, 20)
     write_raster(source / "b" / "big.tif", noise(height=24, width=104), **UTM)
     run(source, tmp_path / "whole", tile=8)

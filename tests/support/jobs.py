@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from PIL import Image
 
 from rsretrieval.features import embed
-from rsretrieval.features._open import open_features
+from rsretrieval.features.embeddings import open_features
 
 TESTS = Path(__file__).parents[1]
 

@@ -11,8 +11,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from rsretrieval._errors import FormatError, InputError, RSRetrievalError, require
-from rsretrieval.features._features import BATCH_ROWS, RECORD_SCHEMA, Features, with_schema
-from rsretrieval.features._scratch import spill_vectors
+from rsretrieval.features._features import (
+    BATCH_ROWS,
+    RECORD_SCHEMA,
+    Features,
+    spill_vectors,
+    with_schema,
+)
 
 _METRICS = {"euclidean": "euclidean", "angular": "cosine", "cosine": "cosine"}
 _CHUNK_ROWS = 2048

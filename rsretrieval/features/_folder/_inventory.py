@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from rsretrieval._progress import Progress
 from rsretrieval.datasets import Dataset
 from rsretrieval.datasets.files import file_stamp
-from rsretrieval.features._store._ledger import Shard
-from rsretrieval.features._store._parts import OWN_FOOTPRINT
+from rsretrieval.features._folder._ledger import Shard
+from rsretrieval.features._folder._parts import OWN_FOOTPRINT
 
 # File stamps of a scene that has been deleted, and of one that may be there but cannot be seen.
 GONE, UNREACHABLE = 0, 1
 Keys = NDArray[np.bytes_]
 
 
-class Survey:
+class Inventory:
     """Arrays with one item for each position in the dataset."""
 
     def __init__(self, dataset: Dataset, *, progress: bool) -> None:

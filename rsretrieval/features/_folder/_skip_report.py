@@ -15,8 +15,8 @@ from typing import IO
 from rsretrieval._atomic import atomic_write, storage_errors
 from rsretrieval._errors import StorageError
 from rsretrieval._text import counted, csv_text
-from rsretrieval.features._pipeline import SkippedScene
-from rsretrieval.features._store._ledger import Shard
+from rsretrieval.features._folder._ledger import Shard
+from rsretrieval.features.extraction import SkippedScene
 
 logger = logging.getLogger(__name__)
 

@@ -17,9 +17,16 @@ from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset
 from rsretrieval.datasets.geometry import Footprint
-from rsretrieval.features._store._ledger import Shard
-from rsretrieval.features._store._locks import folder_lock
-from rsretrieval.features._store._parts import (
+from rsretrieval.features._folder._inventory import (
+    GONE,
+    UNREACHABLE,
+    Inventory,
+    keys_of,
+    owned_by,
+    stamp_of,
+)
+from rsretrieval.features._folder._ledger import Shard, folder_lock
+from rsretrieval.features._folder._parts import (
     FILE_STAMP,
     OWN_FOOTPRINT,
     RECORD_STAMP,
@@ -30,14 +37,6 @@ from rsretrieval.features._store._parts import (
     read_part,
     write_part,
 )
-from rsretrieval.features._store._survey import (
-    GONE,
-    UNREACHABLE,
-    Survey,
-    keys_of,
-    owned_by,
-    stamp_of,
-)
 
 logger = logging.getLogger(__name__)
 
@@ -45,15 +44,17 @@ logger = logging.getLogger(__name__)
 _KEEP, _DROP = -1, -2
 
 
-def require_same_source(folder: Path, dataset: Dataset, survey: Survey, form: PartFormat) -> None:
+def require_same_source(
+    folder: Path, dataset: Dataset, inventory: Inventory, form: PartFormat
+) -> None:
     """Refuse, before anything changes, a job that would mix encoders or lose every row."""
     stored, shared = 0, False
     for path, table in _stored(folder, ["id"]):
         provenance_of(table.schema, path).require_same(form.provenance, folder)
         stored += len(table)
         if not shared:
-            positions = survey.find(keys_of(table["id"].to_pylist()))
-            stamps = survey.stamps[positions[positions >= 0], 0]
+            positions = inventory.find(keys_of(table["id"].to_pylist()))
+            stamps = inventory.stamps[positions[positions >= 0], 0]
             shared = not np.isin(stamps, (GONE, UNREACHABLE)).all()
     if stored and not shared:
         raise InputError(
@@ -65,13 +66,13 @@ def require_same_source(folder: Path, dataset: Dataset, survey: Survey, form: Pa
 
 class Reconciliation:
     def __init__(
-        self, folder: Path, dataset: Dataset, survey: Survey, form: PartFormat, shard: Shard
+        self, folder: Path, dataset: Dataset, inventory: Inventory, form: PartFormat, shard: Shard
     ) -> None:
-        self._folder, self._dataset, self._survey = folder, dataset, survey
+        self._folder, self._dataset, self._inventory = folder, dataset, inventory
         self._form, self._shard = form, shard
         self._skipped = {Path(skipped.path) for skipped in dataset.skipped}
         self._unseen = 0
-        self.pending = owned_by(shard, survey.keys)
+        self.pending = owned_by(shard, inventory.keys)
         """For each scene, whether this shard has yet to embed it."""
         self.kept = 0
         self.removed = 0
@@ -93,10 +94,10 @@ class Reconciliation:
         return owned_by(self._shard, keys_of(table["id"].to_pylist()))
 
     def _judge(self, table: pa.Table) -> NDArray[np.intp]:
-        positions = self._survey.find(keys_of(table["id"].to_pylist()))
+        positions = self._inventory.find(keys_of(table["id"].to_pylist()))
         listed = positions >= 0
         file_then, record_then = table[FILE_STAMP].to_numpy(), table[RECORD_STAMP].to_numpy()
-        file_now, record_now = self._survey.stamps[positions].T
+        file_now, record_now = self._inventory.stamps[positions].T
         # Once the source stops giving a footprint, the image has to be asked for one.
         unplaced = (record_then & ~record_now & OWN_FOOTPRINT).astype(bool)
         unreachable = file_now == UNREACHABLE
@@ -146,7 +147,9 @@ class Reconciliation:
             if wkb and scene.footprint is None:
                 scene = dataclasses.replace(scene, footprint=Footprint.from_wkb(wkb))
             scenes.append(scene)
-        stamps = np.column_stack([table[FILE_STAMP].to_numpy(), self._survey.stamps[positions, 1]])
+        stamps = np.column_stack(
+            [table[FILE_STAMP].to_numpy(), self._inventory.stamps[positions, 1]]
+        )
         vectors = table["embedding"].combine_chunks().flatten().to_numpy()
         return self._form.table(scenes, vectors, stamps)
 

@@ -19,13 +19,13 @@ from rsretrieval.features._features import (
     RECORD_SCHEMA,
     Features,
     columns_of,
+    spill_vectors,
     with_schema,
 )
-from rsretrieval.features._others._ids import as_text, unique_ids
-from rsretrieval.features._others._places import Places
+from rsretrieval.features._folder._parts import FILE_STAMP, RECORD_STAMP
+from rsretrieval.features._imported._row_footprints import Places
+from rsretrieval.features._imported._row_ids import as_text, unique_ids
 from rsretrieval.features._parquet import ParquetFile, list_item, storage
-from rsretrieval.features._scratch import spill_vectors
-from rsretrieval.features._store._parts import FILE_STAMP, RECORD_STAMP
 
 logger = logging.getLogger(__name__)
 

@@ -14,11 +14,9 @@ from numpy.typing import NDArray
 from rsretrieval._atomic import sweep
 from rsretrieval._errors import NotFoundError, StorageError
 from rsretrieval.datasets import Scene
-from rsretrieval.features._parquet import ParquetFile
-from rsretrieval.features._provenance import Provenance
-from rsretrieval.features._store._ledger import Ledger, Shard
-from rsretrieval.features._store._locks import folder_lock, shard_lock
-from rsretrieval.features._store._parts import (
+from rsretrieval.features._folder._inventory import Inventory, keys_of
+from rsretrieval.features._folder._ledger import Ledger, Shard, folder_lock, shard_lock
+from rsretrieval.features._folder._parts import (
     PartFormat,
     has_footprints,
     list_parts,
@@ -26,7 +24,8 @@ from rsretrieval.features._store._parts import (
     read_part,
     write_part,
 )
-from rsretrieval.features._store._survey import Survey, keys_of
+from rsretrieval.features._parquet import ParquetFile
+from rsretrieval.features._provenance import Provenance
 
 PART_ROWS = 2048
 PART_SECONDS = 45.0  # Leaves room, within a minute, for a batch that is slower than the last.
@@ -47,8 +46,8 @@ def stored_provenance(folder: Path) -> Provenance | None:
 class Writer:
     """Gathers rows and commits them as parts. `writing` makes it."""
 
-    def __init__(self, folder: Path, form: PartFormat, survey: Survey, shard: Shard) -> None:
-        self._folder, self._form, self._survey, self._shard = folder, form, survey, shard
+    def __init__(self, folder: Path, form: PartFormat, inventory: Inventory, shard: Shard) -> None:
+        self._folder, self._form, self._inventory, self._shard = folder, form, inventory, shard
         self._scenes: list[Scene] = []
         self._vectors: list[NDArray[np.float32]] = []
         self._part_rows = min(PART_ROWS, _PART_BYTES // (4 * form.dimension))
@@ -71,7 +70,7 @@ class Writer:
         scenes, vectors, self._scenes, self._vectors = self._scenes, self._vectors, [], []
         if not scenes:
             return
-        stamps = self._survey.stamps[self._survey.find(keys_of(scene.id for scene in scenes))]
+        stamps = self._inventory.stamps[self._inventory.find(keys_of(scene.id for scene in scenes))]
         table = self._form.table(scenes, np.concatenate(vectors), stamps)
         self._located |= has_footprints(table)
         name = f"part-{self._next_part:06}-{secrets.token_hex(4)}.parquet"
@@ -87,7 +86,7 @@ class Writer:
             ledger = Ledger.read(self._folder)
             if ledger is None:
                 raise StorageError(f"{self._folder} was deleted during the job. Run it again.")
-            if ledger.source == self._survey.digest():
+            if ledger.source == self._inventory.digest():
                 ledger.finished[self._shard.number] = rows
                 if not ledger.missing:
                     self._unify_parts()
@@ -106,16 +105,19 @@ class Writer:
 
 
 @contextmanager
-def writing(folder: Path, form: PartFormat, survey: Survey, shard: Shard) -> Iterator[Writer]:
+def writing(folder: Path, form: PartFormat, inventory: Inventory, shard: Shard) -> Iterator[Writer]:
     """Hold the folder for one shard. It counts as unfinished until `Writer.finish`."""
     with ExitStack() as held:
         with folder_lock(folder):
             others_running = held.enter_context(shard_lock(folder, shard))
             _begin(
-                folder, Ledger(form.provenance, survey.digest(), shard.total), shard, others_running
+                folder,
+                Ledger(form.provenance, inventory.digest(), shard.total),
+                shard,
+                others_running,
             )
         sweep(folder)
-        writer = Writer(folder, form, survey, shard)
+        writer = Writer(folder, form, inventory, shard)
         try:
             yield writer
         except BaseException:

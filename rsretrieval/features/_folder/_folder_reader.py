@@ -17,12 +17,14 @@ from rsretrieval.features._features import (
     RECORD_SCHEMA,
     Features,
     columns_of,
+    spill_table,
+    spill_vectors,
+    take_rows,
     with_schema,
 )
+from rsretrieval.features._folder._ledger import JOB_FOLDER, Ledger
+from rsretrieval.features._folder._parts import attributes_of, provenance_of
 from rsretrieval.features._parquet import ParquetFile
-from rsretrieval.features._scratch import spill_table, spill_vectors, take_rows
-from rsretrieval.features._store._ledger import JOB_FOLDER, Ledger
-from rsretrieval.features._store._parts import attributes_of, provenance_of
 
 logger = logging.getLogger(__name__)
 
