@@ -29,7 +29,7 @@ from rsretrieval.catalog._queries import Examples
 from rsretrieval.catalog._results import Hits, StoredHits, hits_of
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.features.encoders import BoundEncoder, Exported, encoder_from_spec
-from rsretrieval.index.store import Editor, Searchable, editing
+from rsretrieval.index.store import MAGIC, BuildOptions, Editor, Searchable, editing
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -68,6 +68,18 @@ class Catalog:
         """
         build_catalog(Path(features), Path(path), options | {"metric": metric})
         return cls.open(path)
+
+    @staticmethod
+    def check_build(path: PathLike, **options: Any) -> None:
+        """Raise now, before a long embedding job, if these options or this path will not do.
+
+        A path will not do if it names a file other than an index, which `build` would replace.
+        """
+        BuildOptions.checked(**options)
+        if (file := Path(path)).is_file() and file.suffix.lower() != ".rsr":
+            with file.open("rb") as existing:
+                if existing.read(len(MAGIC)) not in (MAGIC, b""):
+                    raise UsageError(f"{file} exists and is not an index. Choose another name.")
 
     @classmethod
     def open(

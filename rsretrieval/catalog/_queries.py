@@ -21,17 +21,17 @@ from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Pixels, Scene, Window, open_dataset
-from rsretrieval.datasets._band_files import scene_exists
-from rsretrieval.datasets._pixels import (
+from rsretrieval.datasets.files import scene_exists
+from rsretrieval.datasets.pixels import (
     ReadOptions,
     pixels_from_array,
     pixels_from_upload,
     read_pixels,
     thumbnail,
 )
-from rsretrieval.datasets._scene import scene_id
-from rsretrieval.features._encoders import BoundEncoder
-from rsretrieval.index._space import as_numbers
+from rsretrieval.datasets.scene import scene_id
+from rsretrieval.features.encoders import BoundEncoder
+from rsretrieval.index.store import as_numbers
 
 QUERY_READ_OPTIONS = ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
 _BATCH = 256
