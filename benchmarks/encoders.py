@@ -23,9 +23,8 @@ import numpy as np
 from benchmarks.common.process import measure
 from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
-from rsretrieval.catalog._export import export_bundle
 from rsretrieval.datasets import Dataset, open_dataset
-from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval.datasets.pixels import read_pixels
 from rsretrieval.features import embed, load_encoder
 
 _CLI = (sys.executable, "-m", "rsretrieval")
@@ -86,7 +85,7 @@ def _prithvi(dataset: Dataset, given: Path | None, scratch: Path) -> dict[str, A
     model = load_encoder("prithvi-100m", weights=weights, device="cpu")
     embed(images, scratch / "prithvi.features", model=model, progress=False)
     with Catalog.build(scratch / "prithvi.features", index) as catalog:
-        agreement = export_bundle(catalog._snapshot, bundle, int8=True, least_shared_hits=0)
+        agreement = catalog.export(bundle, int8=True, min_agreement=0)
     searches = {"float": _search(index, paths[0], 1), "int8": _search(bundle, paths[0], 3)}
 
     scenes = [read_pixels(path) for path in paths[:_TIMED]]

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rsretrieval import Catalog, RSRetrievalError
-from rsretrieval._errors import FormatError, InputError, NotFoundError
+from rsretrieval import Catalog, FormatError, InputError, NotFoundError, RSRetrievalError
 from rsretrieval.catalog import _bundle
-from rsretrieval.features._encoders import _int8
+from rsretrieval.features.encoders import _exporter
 from support.catalogs import of_table
 from support.encoders import (
     build_index,
@@ -85,7 +84,7 @@ def test_int8_is_smaller_and_its_agreement_is_printed(made, int8):
 
 def test_a_poor_export_is_an_error_and_leaves_the_former_bundle(made, bundle, moved, monkeypatch):
     before = contents(bundle)
-    monkeypatch.setattr(_int8, "_STORAGE_LEVELS", 3)
+    monkeypatch.setattr(_exporter, "_STORAGE_LEVELS", 3)
     result = command("export", made / "scenes.rsr", "-o", bundle, "--int8", "--root", moved)
     assert result.exit_code == 1
     assert "agrees poorly" in result.stderr and "without --int8" in result.stderr

@@ -2,13 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from rsretrieval.features._encoders import Encoder, load_encoder
-from rsretrieval.features.encoders import list_encoders
+from rsretrieval.features.encoders import Encoder, EncoderStatus, list_encoders, load_encoder
 
 if TYPE_CHECKING:
     from rsretrieval.features._job import EmbedSummary, embed
 
-__all__ = ["EmbedSummary", "Encoder", "embed", "list_encoders", "load_encoder"]
+__all__ = ["EmbedSummary", "Encoder", "EncoderStatus", "embed", "list_encoders", "load_encoder"]
 
 
 def __getattr__(name: str) -> Any:

@@ -17,7 +17,6 @@ from rsretrieval._progress import Progress
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset, open_dataset
 from rsretrieval.datasets.files import scene_exists
-from rsretrieval.features._encoders import BoundEncoder, Encoder, Model, load_encoder
 from rsretrieval.features._folder._folder_writer import Writer, stored_provenance, writing
 from rsretrieval.features._folder._inventory import GONE, UNREACHABLE, Inventory
 from rsretrieval.features._folder._ledger import Shard
@@ -27,6 +26,7 @@ from rsretrieval.features._folder._skip_report import Report, reporting
 from rsretrieval.features._provenance import Provenance
 from rsretrieval.features._ray import embed_on_ray, ray_session
 from rsretrieval.features._samples import sample_pixels
+from rsretrieval.features.encoders import BoundEncoder, Encoder, Model, load_encoder
 from rsretrieval.features.extraction import Embedded, SkippedScene, embed_batches, thread_count
 
 logger = logging.getLogger(__name__)

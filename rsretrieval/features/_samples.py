@@ -6,7 +6,7 @@ from itertools import islice
 from rsretrieval._errors import InputError
 from rsretrieval.datasets import Dataset, Pixels
 from rsretrieval.datasets.pixels import EmptyTileError, read_pixels
-from rsretrieval.features._pipeline import SCENE_ERRORS
+from rsretrieval.features.extraction import SCENE_ERRORS
 
 _SAMPLES = 32
 _PATIENCE = 256  # scenes to try, once one has been read

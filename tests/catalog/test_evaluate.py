@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rsretrieval import Catalog
-from rsretrieval.catalog._evaluate import precisions
+from rsretrieval.catalog._evaluation import precisions
 from rsretrieval.index import EdgeANN
 from support.catalogs import both_layouts, vectors, write_table
 from support.commands import as_json, invoke, refusal, succeed

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rsretrieval._errors import FormatError, InputError
-from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval import FormatError, InputError
+from rsretrieval.datasets.pixels import read_pixels
 from rsretrieval.features import load_encoder
-from rsretrieval.features._encoders import describe_spec, encoder_from_spec, spec_differences
+from rsretrieval.features.encoders import describe_spec, encoder_from_spec, spec_differences
 from support.encoders import RGB, SIX, embedded, multispectral, picture
 from support.pixel_files import write_raster
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from rsretrieval._errors import FormatError, UsageError
+from rsretrieval import FormatError, UsageError
 from rsretrieval.datasets import Pixels
-from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval.datasets.pixels import read_pixels
 from rsretrieval.features import load_encoder
-from rsretrieval.features._encoders import encoder_from_spec
+from rsretrieval.features.encoders import encoder_from_spec
 from support.encoders import RGB, embedded, landscape, multispectral, picture
 
 RELEASED = Path(__file__).with_name("builtin_v1.json")

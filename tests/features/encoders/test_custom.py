@@ -3,8 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from rsretrieval import Catalog
-from rsretrieval._errors import InputError, UsageError
+from rsretrieval import Catalog, InputError, UsageError
 from rsretrieval.features import load_encoder
 from support.encoders import build_index, command, embedded, picture
 

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from rsretrieval._errors import NotFoundError
+from rsretrieval import NotFoundError
 from rsretrieval.features import load_encoder
 from support.encoders import command, command_without_torch, write_pictures
 
@@ -71,7 +71,7 @@ class OldRelease(BaseHTTPRequestHandler):
 
 def test_weights_are_downloaded_once(tmp_path):
     program = (
-        "from rsretrieval.features._encoders import _networks, _weights\n"
+        "from rsretrieval.features.encoders import _networks, _weights\n"
         "print(_weights.find_weights(_networks.NETWORKS['prithvi-100m']).digest)"
     )
     expected = f"sha256:{hashlib.sha256(CONTENT).hexdigest()}\n"
@@ -90,7 +90,7 @@ def test_weights_are_downloaded_once(tmp_path):
 def test_a_hub_that_does_not_answer_is_asked_once_and_torch_is_never_imported(tmp_path):
     program = (
         "import sys; from rsretrieval.features import load_encoder\n"
-        "from rsretrieval.features._encoders import _weights; _weights._PROBE_SECONDS = 0.2\n"
+        "from rsretrieval.features.encoders import _weights; _weights._PROBE_SECONDS = 0.2\n"
         "print(load_encoder().name, 'torch' in sys.modules)"
     )
     with socket.create_server(("127.0.0.1", 0)) as silent:

@@ -7,11 +7,11 @@ import shutil
 import numpy as np
 import pytest
 
-from rsretrieval._errors import InputError, NotFoundError, UsageError
-from rsretrieval.datasets._pixels import read_pixels
+from rsretrieval import InputError, NotFoundError, UsageError
+from rsretrieval.datasets.pixels import read_pixels
 from rsretrieval.features import load_encoder
-from rsretrieval.features._encoders import _runtime, encoder_from_spec, spec_differences
-from rsretrieval.features._encoders._onnx import OnnxRunner
+from rsretrieval.features.encoders import _inference, encoder_from_spec, spec_differences
+from rsretrieval.features.encoders._onnx import OnnxRunner
 from support.encoders import (
     build_index,
     command_without_torch,
@@ -175,9 +175,9 @@ def test_a_gpu_is_chosen_where_torch_sees_one(monkeypatch):
     for cuda, mps, expected in [(1, 1, "cuda"), (0, 1, "mps"), (0, 0, "cpu")]:
         monkeypatch.setattr(torch.cuda, "is_available", lambda present=cuda: present)
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda present=mps: present)
-        assert _runtime.resolve_device("auto") == expected
+        assert _inference.resolve_device("auto") == expected
     with pytest.raises(UsageError, match="no device cuda:1"):
-        _runtime.resolve_device("cuda:1")
+        _inference.resolve_device("cuda:1")
 
 
 def test_a_batch_too_large_for_the_device_is_halved(weights, monkeypatch):

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rsretrieval._errors import InputError
-from rsretrieval.features._encoders._imagery import Imagery
-from rsretrieval.features._encoders._networks import NETWORKS
-from rsretrieval.features._encoders._preprocessing import plan, preprocess
+from rsretrieval import InputError
+from rsretrieval.features.encoders._conform import Imagery
+from rsretrieval.features.encoders._networks import NETWORKS, plan, preprocess
 from support.encoders import RGB, multispectral, picture
 
 V1_MEAN = np.array([775.2290, 1080.9928, 1228.5855, 2497.2023, 2204.2139, 1610.8325])

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rsretrieval._errors import InputError, UsageError
+from rsretrieval import InputError, UsageError
 from rsretrieval.features import load_encoder
-from rsretrieval.features._encoders._int8 import quantise
-from rsretrieval.features._encoders._networks import NETWORKS
-from rsretrieval.features._encoders._onnx import OnnxRunner
+from rsretrieval.features.encoders._exporter import quantise
+from rsretrieval.features.encoders._networks import NETWORKS
+from rsretrieval.features.encoders._onnx import OnnxRunner
 from support.encoders import (
     embedded,
     multispectral,
@@ -189,7 +189,7 @@ def test_our_table_matches_terratorchs(name):
     reason="needs the released Prithvi-100M checkpoint: set RSR_PRITHVI_WEIGHTS",
 )
 def test_the_released_weights(unpacked):
-    from rsretrieval.datasets._pixels import ReadOptions, read_pixels
+    from rsretrieval.datasets.pixels import ReadOptions, read_pixels
 
     checkpoint = Path(os.environ["RSR_PRITHVI_WEIGHTS"])
     paths = sorted(unpacked("eurosat_ms").glob("*/*.tif"))

@@ -1,15 +1,18 @@
-"""Runs a network's ONNX copy. Needs no torch."""
+"""Runs an ONNX file, and checks one that came in a bundle. Needs no torch."""
 
 import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from rsretrieval._errors import FormatError
+from rsretrieval._errors import FormatError, InputError, NotFoundError
 from rsretrieval._threads import core_count
-from rsretrieval.features._encoders._imagery import Floats
+from rsretrieval.features.encoders._conform import Floats
+from rsretrieval.features.encoders._spec import Spec, spec_differences
+from rsretrieval.features.encoders._weights import file_hash
 
 INPUT, OUTPUT = "scenes", "embeddings"
 
@@ -71,3 +74,27 @@ def _cores() -> int:
     if (share := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and int(share):
         return int(share)
     return core_count()
+
+
+@dataclass(frozen=True)
+class Exported:
+    """An ONNX file, the hash that it had when it was written, and the encoder that it copies."""
+
+    path: Path
+    digest: str
+    spec: Spec
+
+    def verify(self, spec: Spec) -> None:
+        """Refuse unless this is, byte for byte, the export of the encoder with `spec`."""
+        if differences := spec_differences(spec, self.spec):
+            raise InputError(
+                f"{self.path} is not the index's encoder ({'; '.join(differences)}). "
+                "Export the bundle again from this index."
+            )
+        if not self.path.is_file():
+            raise NotFoundError(f"The bundle lacks {self.path}. Copy the whole folder again.")
+        if file_hash(self.path) != self.digest:
+            raise FormatError(
+                f"{self.path} is not the index's encoder: it is damaged, or from another bundle. "
+                "Copy the whole folder again."
+            )

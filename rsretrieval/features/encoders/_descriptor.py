@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.features._encoders._histograms import Floats, Tally
+Floats = NDArray[np.floating[Any]]  # float32; numpy's stubs lose that in arithmetic
+
+_STEPS = 8  # a soft bin is counted in this many steps
 
 SIDE = 64  # every scene is resized to this, so a query's resolution does not matter
 
@@ -31,6 +33,63 @@ _SPECTRAL_BINS = 8
 _SPECTRAL_WEIGHT = 1.0  # of all further bands together
 
 
+class _Histograms:
+    """Histograms of (scenes, height, width) arrays, over the pixels where `valid` is true.
+
+    Each is returned as the square roots of its shares, so that the Euclidean distance between two
+    is their Hellinger distance. Nothing here mixes scenes, or depends on how many there are.
+    """
+
+    def __init__(self, valid: NDArray[np.bool_]) -> None:
+        # A scene with next to no valid pixels left is described by all of them.
+        valid = valid | (valid.sum(axis=(1, 2), keepdims=True) < 4)
+        self._sizes = valid.sum(axis=(1, 2))[:, None].astype(np.float32)
+        self._valid = None if valid.all() else valid
+        self._scenes = np.arange(len(valid))[:, None, None]
+
+    def mean(self, values: Floats) -> Floats:
+        """Of shape (scenes, 1, 1)."""
+        kept = values if self._valid is None else values * self._valid
+        means: Floats = kept.reshape(len(kept), -1).sum(axis=1, keepdims=True) / self._sizes
+        return means[..., None]
+
+    def _shares(self, codes: NDArray[np.int16], bins: int) -> Floats:
+        places = codes + self._scenes * bins
+        counted = places.ravel() if self._valid is None else places[self._valid]
+        found = np.bincount(counted, minlength=len(codes) * bins).reshape(-1, bins)
+        shares: Floats = found.astype(np.float32) / self._sizes
+        return shares
+
+    def of_values(self, values: Floats, bins: int) -> Floats:
+        """Of values from 0 to 1, each shared between its two nearest bins."""
+        steps = (bins - 1) * _STEPS + 1
+        return np.sqrt(_spread(self._shares(_step(values, steps), steps), _STEPS))
+
+    def of_pairs(self, first: Floats, second: Floats, bins: tuple[int, int]) -> Floats:
+        """The joint histogram of two such values."""
+        per_bin = _STEPS // 2
+        rows, columns = ((count - 1) * per_bin + 1 for count in bins)
+        codes = _step(first, rows) * np.int16(columns) + _step(second, columns)
+        fine = self._shares(codes, rows * columns).reshape(-1, rows, columns)
+        joint = _spread(_spread(fine, per_bin).swapaxes(1, 2), per_bin)
+        return np.sqrt(joint.reshape(len(joint), -1))
+
+
+def _step(values: Floats, steps: int) -> NDArray[np.int16]:
+    # To the nearest, so that the commonest values (0, 1/2, 1) lie on no boundary.
+    return np.clip(values * np.float32(steps - 1) + 0.5, 0, steps - 1).astype(np.int16)
+
+
+def _spread(fine: Floats, per_bin: int) -> Floats:
+    """Share each step of the last axis between the bins on either side of it."""
+    coarse = fine[..., ::per_bin].copy()
+    for offset in range(1, per_bin):
+        between = fine[..., offset::per_bin]
+        coarse[..., :-1] += between * (1 - offset / per_bin)
+        coarse[..., 1:] += between * (offset / per_bin)
+    return coarse
+
+
 def dimension(spectral_planes: int) -> int:
     colour = sum(length for length, _ in _COLOUR.values())
     texture = sum(length for length, _ in _TEXTURE.values()) * _SCALES
@@ -46,10 +105,10 @@ def _parts(batch: Floats) -> Iterator[Floats]:
     valid = batch[:, 0] > 0.99
     red, green, blue = batch[:, 1], batch[:, 2], batch[:, 3]
     grey, red_green, yellow_blue = (red + green + blue) / 3, red - green, (red + green) / 2 - blue
-    tally = Tally(valid)
+    counts = _Histograms(valid)
     colour = {
-        "brightness": tally.of_values(grey, 8),
-        "chroma": tally.of_pairs(_squash(red_green, 0.1), _squash(yellow_blue, 0.1), (7, 7)),
+        "brightness": counts.of_values(grey, 8),
+        "chroma": counts.of_pairs(_squash(red_green, 0.1), _squash(yellow_blue, 0.1), (7, 7)),
     }
     yield from (colour[name] * weight for name, (_, weight) in _COLOUR.items())
 
@@ -66,7 +125,7 @@ def _parts(batch: Floats) -> Iterator[Floats]:
         weight = _SPECTRAL_WEIGHT / len(further) ** 0.5
         # The ratio to the visible bands, as in a vegetation index, is the same in sun and shade.
         ratio = band / (np.abs(band) + np.abs(grey) + _NOISE)
-        yield from (tally.of_values(values, _SPECTRAL_BINS) * weight for values in (band, ratio))
+        yield from (counts.of_values(values, _SPECTRAL_BINS) * weight for values in (band, ratio))
 
 
 def _texture(
@@ -74,34 +133,34 @@ def _texture(
 ) -> dict[str, Floats]:
     # The rim of a nodata area is no edge in the scene.
     inner = _shrink(valid)
-    tally = Tally(inner)
+    counts = _Histograms(inner)
     dx, dy = _gradient(grey)
     energy = dx * dx + dy * dy
     slope = np.sqrt(energy)
 
     return {
-        "shape": _shape(grey, slope, tally),
-        **_structure(dx, dy, energy, Tally(_shrink(inner))),
-        "directions": _directions(dx, dy, slope, tally),
-        **_colour_edges((red_green, yellow_blue), dx, dy, energy, tally),
+        "shape": _shape(grey, slope, counts),
+        **_structure(dx, dy, energy, _Histograms(_shrink(inner))),
+        "directions": _directions(dx, dy, slope, counts),
+        **_colour_edges((red_green, yellow_blue), dx, dy, energy, counts),
     }
 
 
 def _colour_edges(
-    chroma: tuple[Floats, Floats], dx: Floats, dy: Floats, energy: Floats, tally: Tally
+    chroma: tuple[Floats, Floats], dx: Floats, dy: Floats, energy: Floats, counts: _Histograms
 ) -> dict[str, Floats]:
     """How strong edges of colour are beside those of brightness, and whether they go together."""
-    grey_energy = tally.mean(energy) + _NOISE**2
+    grey_energy = counts.mean(energy) + _NOISE**2
     shares, correlations = [], []
     for plane in chroma:
         cx, cy = plane[:, 1:-1, 2:] - plane[:, 1:-1, :-2], plane[:, 2:, 1:-1] - plane[:, :-2, 1:-1]
-        own = tally.mean(cx * cx + cy * cy) + _NOISE**2
+        own = counts.mean(cx * cx + cy * cy) + _NOISE**2
         shares.append(np.log(own / grey_energy)[:, 0] / 8)
-        correlations.append((tally.mean(cx * dx + cy * dy) / np.sqrt(own * grey_energy))[:, 0])
+        correlations.append((counts.mean(cx * dx + cy * dy) / np.sqrt(own * grey_energy))[:, 0])
     return {"chroma_share": np.hstack(shares), "chroma_correlation": np.hstack(correlations)}
 
 
-def _shape(grey: Floats, slope: Floats, tally: Tally) -> Floats:
+def _shape(grey: Floats, slope: Floats, counts: _Histograms) -> Floats:
     """How much is slope, spot, line or saddle, and dark or bright: from the second derivatives."""
     across = grey[:, 1:-1, 2:] + grey[:, 1:-1, :-2]
     down = grey[:, 2:, 1:-1] + grey[:, :-2, 1:-1]
@@ -109,20 +168,20 @@ def _shape(grey: Floats, slope: Floats, tally: Tally) -> Floats:
     laplacian = across + down - 4 * grey[:, 1:-1, 1:-1]
     curvature = np.sqrt(laplacian * laplacian + np.square(across - down) + twist * twist)
     hollow = 0.5 + 0.5 * laplacian / (curvature + _NOISE)
-    return tally.of_pairs(hollow, curvature / (curvature + slope + _NOISE), (5, 4))
+    return counts.of_pairs(hollow, curvature / (curvature + slope + _NOISE), (5, 4))
 
 
-def _structure(dx: Floats, dy: Floats, energy: Floats, tally: Tally) -> dict[str, Floats]:
+def _structure(dx: Floats, dy: Floats, energy: Floats, counts: _Histograms) -> dict[str, Floats]:
     """The structure tensor: how strong nearby gradients are, and how far they agree."""
     local = _blur(energy) + 1e-5
     coherence = (np.square(_blur(dx * dx - dy * dy)) + 4 * np.square(_blur(dx * dy))) / local**2
     return {
-        "energy": tally.of_values((np.log2(local) + 18) / 20, 10),
-        "coherence": tally.of_pairs(coherence, local / (local + tally.mean(local)), (4, 3)),
+        "energy": counts.of_values((np.log2(local) + 18) / 20, 10),
+        "coherence": counts.of_pairs(coherence, local / (local + counts.mean(local)), (4, 3)),
     }
 
 
-def _directions(dx: Floats, dy: Floats, slope: Floats, tally: Tally) -> Floats:
+def _directions(dx: Floats, dy: Floats, slope: Floats, counts: _Histograms) -> Floats:
     """Harmonics of the gradients' directions: 2 for rows and roads, 4 for a street grid."""
     doubled = np.empty(slope.shape, np.complex64)  # unit vectors at twice the gradient's angle
     length = slope + 1e-9
@@ -133,8 +192,8 @@ def _directions(dx: Floats, dy: Floats, slope: Floats, tally: Tally) -> Floats:
     harmonics = []
     for _ in range(4):
         terms = terms * doubled
-        harmonics.append(np.abs(tally.mean(terms))[:, 0])
-    strengths: Floats = np.sqrt(np.hstack(harmonics) / (tally.mean(weights)[:, 0] + 0.01) + 1e-4)
+        harmonics.append(np.abs(counts.mean(terms))[:, 0])
+    strengths: Floats = np.sqrt(np.hstack(harmonics) / (counts.mean(weights)[:, 0] + 0.01) + 1e-4)
     return strengths
 
 

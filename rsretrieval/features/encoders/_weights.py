@@ -1,13 +1,16 @@
-"""Finds a network's weights, without importing torch: a file, a package, or the hub."""
+"""Finds a network's weights without importing torch, and caches what is made from them."""
 
+import hashlib
 import logging
 import os
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import InputError, NotFoundError, StorageError, require
-from rsretrieval.features._encoders._cache import remembered_hash
-from rsretrieval.features._encoders._networks import Network
+from rsretrieval.features.encoders._networks import Network
 
 _PROBE_SECONDS = 3
 _log = logging.getLogger(__name__)
@@ -67,3 +70,34 @@ def _download(network: Network) -> Path:
         f"The weights of {network.name} are not in the Hugging Face cache, and {reason}. "
         f"Get {network.hub_files[0]} from {network.hub_repo} and give it as --weights FILE."
     )
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("RSR_CACHE"):
+        return Path(chosen).expanduser()
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "rsretrieval"
+
+
+def cache_path(section: str, *key: object) -> Path:
+    digest = hashlib.sha256(ascii(key).encode()).hexdigest()
+    return cache_folder() / section / digest[:32]
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def remembered_hash(path: Path) -> str:
+    """The file's hash, computed again only when the file has changed."""
+    status = path.stat()
+    stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    note = cache_path("hashes", str(path.resolve()), stamp)
+    with suppress(OSError, UnicodeError):
+        if len(known := note.read_text()) == len("sha256:") + 64:
+            return known
+    digest = file_hash(path)
+    with suppress(OSError), atomic_write(note) as file:
+        file.write(digest.encode())
+    return digest

@@ -1,21 +1,35 @@
-"""Gives the encoder that the user asks for, or the one that stored embeddings were made by."""
+"""Lists the encoders, and loads one by name or from the record stored with its embeddings."""
 
 import logging
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
-from rsretrieval._errors import InputError, RSRetrievalError, UsageError
-from rsretrieval.features._encoders._builtin import BuiltinModel
-from rsretrieval.features._encoders._custom import CustomModel, Encoder
-from rsretrieval.features._encoders._exported import Exported
-from rsretrieval.features._encoders._model import BoundEncoder, Model
-from rsretrieval.features._encoders._network_model import NetworkModel, PathLike, restore_network
-from rsretrieval.features._encoders._networks import DEFAULT_NETWORK, find_network
-from rsretrieval.features._encoders._preprocessing import RGB_RECIPES
-from rsretrieval.features._encoders._runtime import check_device_name
-from rsretrieval.features._encoders._spec import check_spec, spec_differences
+from rsretrieval._errors import InputError, MissingExtraError, RSRetrievalError, UsageError
+from rsretrieval.features.encoders._builtin import BuiltinModel
+from rsretrieval.features.encoders._descriptor import dimension
+from rsretrieval.features.encoders._inference import (
+    NetworkModel,
+    PathLike,
+    check_device_name,
+    missing_libraries,
+    restore_network,
+)
+from rsretrieval.features.encoders._model import BoundEncoder, CustomModel, Encoder, Model
+from rsretrieval.features.encoders._networks import (
+    DEFAULT_NETWORK,
+    NETWORKS,
+    RGB_RECIPES,
+    TIMM_PREFIX,
+    Network,
+    find_network,
+)
+from rsretrieval.features.encoders._onnx import Exported
+from rsretrieval.features.encoders._spec import check_spec, spec_differences
+from rsretrieval.features.encoders._weights import local_weights
 
+_INSTALL = 'pip install ".[models]"'
 _log = logging.getLogger(__name__)
 
 
@@ -29,13 +43,15 @@ def load_encoder(
 ) -> Model:
     """Load an encoder once, to pass as `model` to any number of jobs.
 
-    model: a name from `rsretrieval models`, or an Encoder of your own. With neither `model` nor
-        `weights` it is prithvi-100m if that can be loaded, and otherwise builtin, with a warning.
-    weights: a checkpoint file, in place of the published weights.
-    input_size: the side in pixels to which a network's input is resized.
-    rgb_recipe: "ibm" (the default) standardises by the network's statistics, and "dataset" by
-        the collection's own.
-    device: "auto" (the default), "cpu", "cuda", "cuda:N", "mps" or "torch-cpu".
+    Args:
+        model: A name from `rsretrieval models`, or an `Encoder` of your own. With neither `model`
+            nor `weights` it is prithvi-100m if that can be loaded, and otherwise builtin, with a
+            warning.
+        weights: A checkpoint file, in place of the published weights.
+        input_size: The side in pixels to which a network's input is resized.
+        rgb_recipe: "ibm" (the default) standardises by the network's statistics, and "dataset" by
+            the collection's own.
+        device: "auto" (the default), "cpu", "cuda", "cuda:N", "mps" or "torch-cpu".
     """
     if rgb_recipe not in (None, *RGB_RECIPES):
         raise UsageError(f"Unknown --rgb-recipe {rgb_recipe!r}. Choose ibm or dataset.")
@@ -108,3 +124,58 @@ def _without_network_options(model: str | Encoder | Model) -> Model:
     if isinstance(model, str):
         return BuiltinModel()
     return model if isinstance(model, Model) else CustomModel(model)
+
+
+class EncoderStatus(NamedTuple):
+    """An encoder on offer.
+
+    Attributes:
+        name: What to give as `model`.
+        dimension: The length of its embeddings of RGB imagery; None if the network decides it.
+        bands: The bands that it reads.
+        needs: The libraries and weights that it needs.
+        ready: Whether those are on this machine.
+        status: "ready", or what to do to make it so.
+    """
+
+    name: str
+    dimension: int | None
+    bands: str
+    needs: str
+    ready: bool
+    status: str
+
+
+def list_encoders() -> list[EncoderStatus]:
+    """List the encoders and whether each is ready here. Nothing is loaded or downloaded."""
+    has_timm = all(map(find_spec, ("torch", "timm")))
+    return [
+        EncoderStatus("builtin", dimension(0), "any", "nothing", True, "ready"),
+        *map(_of_network, NETWORKS.values()),
+        EncoderStatus(
+            f"{TIMM_PREFIX}NAME",
+            None,
+            "RGB",
+            "timm, hub weights",
+            has_timm,
+            "ready, given its weights" if has_timm else _INSTALL,
+        ),
+    ]
+
+
+def _of_network(network: Network) -> EncoderStatus:
+    try:
+        if missing_libraries(network):
+            status = _INSTALL
+        else:
+            status = "ready" if local_weights(network) else "download or --weights"
+    except MissingExtraError:
+        status = _INSTALL
+    return EncoderStatus(
+        network.name,
+        network.dimension,
+        "RGB or 6 HLS" if network.family == "prithvi" else "RGB",
+        f"{network.libraries[-1]}, {'hub' if network.hub_repo else 'packaged'} weights",
+        status == "ready",
+        status,
+    )

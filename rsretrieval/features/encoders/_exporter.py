@@ -1,18 +1,29 @@
-"""Rewrites a float ONNX graph with 8-bit weights.
+"""Writes a network as an ONNX file for a bundle, in float or with 8-bit weights.
 
 onnxruntime's own quantiser gives a whole batch one activation scale: an embedding would depend on
 the other scenes, and a transformer's few very large tokens would flatten the rest. It also makes
 convolutions slower and far less exact.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import onnx
 from numpy.typing import NDArray
 
-from rsretrieval.features._encoders._imagery import Floats
-from rsretrieval.features._encoders._onnx import OUTPUT
+from rsretrieval._errors import require
+from rsretrieval.features.encoders._conform import Floats
+from rsretrieval.features.encoders._inference import (
+    PathLike,
+    bind_runner,
+    check_installed,
+    recorded_weights,
+    torch_runner,
+)
+from rsretrieval.features.encoders._model import BoundEncoder
+from rsretrieval.features.encoders._networks import find_network
+from rsretrieval.features.encoders._onnx import OUTPUT, OnnxRunner
+from rsretrieval.features.encoders._spec import Spec
 
 _RUNTIME_OPERATORS = "com.microsoft"
 _SMALLEST_WEIGHTS = 2**14  # smaller tensors save little, and are the most sensitive
@@ -21,8 +32,38 @@ _PRODUCT_LEVELS = 64
 _STORAGE_LEVELS = 127
 
 
+class Exporter:
+    """The ONNX copies of the network that `spec` records, and its torch `original`."""
+
+    def __init__(self, spec: Spec, weights: PathLike | None) -> None:
+        network = find_network(spec["name"])
+        check_installed(network)
+        require("onnx", "models")
+        size = spec["preprocessing"]["input_size"]
+        self._runner = torch_runner(network, recorded_weights(spec, weights), size, "cpu")
+        self._spec = spec
+        self.original = bind_runner(spec, self._runner)
+
+    def float_graph(self) -> bytes:
+        return self._runner.to_onnx()
+
+    def int8_graph(self, calibration: Sequence[Floats]) -> bytes:
+        """`calibration` is some of the collection's scenes, prepared."""
+        graph = quantise(self.float_graph())
+        if not calibration:
+            return graph
+        # Rounded weights move all embeddings one way, away from the index's float ones.
+        errors = self.original.encode(calibration) - self.copy(graph).encode(calibration)
+        return shifted(graph, errors.mean(axis=0, dtype=np.float32))
+
+    def copy(self, graph: bytes) -> BoundEncoder:
+        return bind_runner(self._spec, OnnxRunner(graph, bulk=True))
+
+
 def quantise(graph: bytes) -> bytes:
     """Matrix products run in integers. Convolutions are only stored so, and run in float."""
+    import onnx
+
     model = onnx.load_model_from_string(graph)
     weights = {tensor.name: tensor for tensor in model.graph.initializer}
     edit = _Edit()
@@ -52,6 +93,8 @@ def quantise(graph: bytes) -> bytes:
 
 def shifted(graph: bytes, offset: Floats) -> bytes:
     """The graph with `offset` added to each embedding."""
+    import onnx
+
     model = onnx.load_model_from_string(graph)
     last = next(node for node in model.graph.node if OUTPUT in node.output)
     last.output[list(last.output).index(OUTPUT)] = "unshifted"
@@ -62,6 +105,9 @@ def shifted(graph: bytes, offset: Floats) -> bytes:
 
 class _Edit:
     def __init__(self) -> None:
+        import onnx
+
+        self._onnx = onnx
         self.nodes: list[Any] = []
         self.tensors: list[Any] = []
 
@@ -77,22 +123,22 @@ class _Edit:
             self._tensor(scales.ravel()),
             domain=_RUNTIME_OPERATORS,
         )
-        self.nodes.append(onnx.helper.make_node("Mul", [product, size], node.output))
+        self.nodes.append(self._onnx.helper.make_node("Mul", [product, size], node.output))
 
     def small_weights(self, node: Any, weights: Floats) -> None:
         codes, scales = _rounded(weights, _STORAGE_LEVELS, axes=tuple(range(1, weights.ndim)))
-        floats = self._node("Cast", self._tensor(codes), to=onnx.TensorProto.FLOAT)
+        floats = self._node("Cast", self._tensor(codes), to=self._onnx.TensorProto.FLOAT)
         node.input[1] = self._node("Mul", floats, self._tensor(scales))  # folded when it loads
         self.nodes.append(node)
 
     def _node(self, operator: str, *inputs: str, **attributes: Any) -> str:
         name = f"int8/value{len(self.nodes)}"
-        self.nodes.append(onnx.helper.make_node(operator, inputs, [name], **attributes))
+        self.nodes.append(self._onnx.helper.make_node(operator, inputs, [name], **attributes))
         return name
 
     def _tensor(self, values: NDArray[Any]) -> str:
         name = f"int8/tensor{len(self.tensors)}"
-        self.tensors.append(onnx.numpy_helper.from_array(values, name))
+        self.tensors.append(self._onnx.numpy_helper.from_array(values, name))
         return name
 
 

@@ -8,16 +8,16 @@ from PIL import Image
 from rsretrieval._errors import FormatError
 from rsretrieval.datasets import Pixels
 from rsretrieval.datasets.pixels import RGB
-from rsretrieval.features._encoders import _descriptor
-from rsretrieval.features._encoders._imagery import (
+from rsretrieval.features.encoders import _descriptor
+from rsretrieval.features.encoders._conform import (
     DISPLAY_REFLECTANCE,
     Floats,
     Imagery,
     resize,
     sample_values,
 )
-from rsretrieval.features._encoders._model import BoundEncoder, Model, Settings
-from rsretrieval.features._encoders._spec import Spec
+from rsretrieval.features.encoders._model import BoundEncoder, Model, Settings
+from rsretrieval.features.encoders._spec import Spec
 
 # Released indexes hold this descriptor's output. Any change to it is a new version beside this one.
 _VERSION = 1
