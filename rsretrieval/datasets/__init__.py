@@ -1,9 +1,19 @@
 """Finds images, cuts them into tiles, and reads their pixels and bands."""
 
-from rsretrieval.datasets._dataset import Dataset
-from rsretrieval.datasets._open import open_dataset
-from rsretrieval.datasets._pixels import Pixels
-from rsretrieval.datasets._prepare import prepare
-from rsretrieval.datasets._scene import Scene, Window
+from rsretrieval.datasets._dataset import Dataset, open_dataset
+from rsretrieval.datasets._preparation import PrepareSummary, prepare
+from rsretrieval.datasets.geometry import Footprint
+from rsretrieval.datasets.pixels import Pixels
+from rsretrieval.datasets.scene import Scene, Skipped, Window
 
-__all__ = ["Dataset", "Pixels", "Scene", "Window", "open_dataset", "prepare"]
+__all__ = [
+    "Dataset",
+    "Footprint",
+    "Pixels",
+    "PrepareSummary",
+    "Scene",
+    "Skipped",
+    "Window",
+    "open_dataset",
+    "prepare",
+]

@@ -1,21 +1,31 @@
-"""Opens a dataset's images to find their sizes, bands and footprints, and the bad ones."""
+"""Opens many images on threads, to find their sizes, bands and footprints, and the bad ones."""
 
 import dataclasses
 from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rsretrieval._errors import InputError
-from rsretrieval.datasets._columns import with_column
+from rsretrieval._errors import InputError, NotFoundError
+from rsretrieval._progress import Progress
+from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.datasets._dataset import Dataset
-from rsretrieval.datasets._pixels import EmptyTileError, ImageInfo, probe, read_pixels
-from rsretrieval.datasets._scene import Scene, Skipped
-from rsretrieval.datasets._survey import survey
+from rsretrieval.datasets.columns import with_column
+from rsretrieval.datasets.pixels import EmptyTileError, ImageInfo, probe, read_pixels
+from rsretrieval.datasets.scene import Scene, Skipped
 
 # A reduced decode still passes over all of a file's data, and is many times cheaper for a JPEG.
 _CHECK_SIDE = 256
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# More would only multiply the memory that large images take.
+_MOST_THREADS = 8
 
 
 @dataclass
@@ -23,6 +33,31 @@ class Findings:
     sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
     bands: Counter[tuple[str, ...]] = field(default_factory=Counter)
     empty: int = 0
+
+
+def try_each(
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    description: str,
+    total: int,
+    unit: str = "files",
+) -> Iterator[tuple[Item, Result | InputError | NotFoundError]]:
+    """Each item in order, with its result or with the error that its file caused."""
+
+    def attempt(item: Item) -> tuple[Item, Result | InputError | NotFoundError]:
+        try:
+            return item, task(item)
+        except (InputError, NotFoundError) as error:
+            return item, error
+
+    threads = min(core_count(), _MOST_THREADS)
+    with (
+        Progress(description, total, unit=unit) as progress,
+        closing(ordered_map(attempt, items, threads, ahead=4 * threads)) as results,
+    ):
+        for result in results:
+            yield result
+            progress.advance()
 
 
 def check_scenes(dataset: Dataset, findings: Findings, *, decode: bool) -> Dataset:
@@ -39,7 +74,7 @@ def check_scenes(dataset: Dataset, findings: Findings, *, decode: bool) -> Datas
     kept: list[bool] = []
     geometries: list[bytes | None] = []
     skipped = dict.fromkeys(dataset.skipped)
-    for scene, info in survey(check, dataset, "Checking", len(dataset), "scenes"):
+    for scene, info in try_each(check, dataset, "Checking", len(dataset), "scenes"):
         kept.append(not isinstance(info, Exception))
         if isinstance(info, EmptyTileError):
             findings.empty += 1

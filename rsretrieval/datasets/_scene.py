@@ -1,48 +1,5 @@
-"""A scene: one image, or one window of it, that gets one embedding."""
+"""Moved to `scene`."""
 
-from __future__ import annotations
+from rsretrieval.datasets.scene import scene_id
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-if TYPE_CHECKING:
-    from rsretrieval.datasets._footprint import Footprint
-
-
-class Window(NamedTuple):
-    """A rectangle of an image, in pixels from its top left corner."""
-
-    column: int
-    row: int
-    width: int
-    height: int
-
-
-@dataclass(frozen=True, slots=True)
-class Scene:
-    """An image or a tile, and what is known of it without reading its pixels."""
-
-    id: str
-    path: str
-    window: Window | None = None
-    label: str | None = None
-    footprint: Footprint | None = None
-    attributes: Mapping[str, Any] = field(default_factory=dict, hash=False)
-
-
-class Skipped(NamedTuple):
-    """A file or folder that gave no scene, and why."""
-
-    path: str
-    reason: str
-
-    def __str__(self) -> str:
-        return self.reason if self.path in self.reason else f"{self.path}: {self.reason}"
-
-
-def scene_id(relative_path: str, window: Window | None) -> str:
-    """Name a scene: `forest/a.tif`, or `forest/a.tif@256,0,256,256` for a tile."""
-    if window is None:
-        return relative_path
-    return f"{relative_path}@{window[0]},{window[1]},{window[2]},{window[3]}"
+__all__ = ["scene_id"]

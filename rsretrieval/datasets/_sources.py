@@ -2,10 +2,12 @@
 
 import dataclasses
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rsretrieval._errors import (
     InputError,
@@ -17,14 +19,15 @@ from rsretrieval._errors import (
 from rsretrieval._text import counted, printable
 from rsretrieval.datasets._band_files import band_files
 from rsretrieval.datasets._dataset import Dataset
-from rsretrieval.datasets._layouts import LAYOUTS, hiucd
+from rsretrieval.datasets._layouts import LAYOUTS, _hiucd
+from rsretrieval.datasets._layouts._folder_names import split_name
 from rsretrieval.datasets._manifest import Notation, read_manifest
-from rsretrieval.datasets._pixels import IMAGE_SUFFIXES, ReadOptions
-from rsretrieval.datasets._scene import Skipped
-from rsretrieval.datasets._selection import select
-from rsretrieval.datasets._table import is_parquet, is_scene_table, read_scene_table
+from rsretrieval.datasets._scene_table import read_scene_table
 from rsretrieval.datasets._tiling import cut_tiles
 from rsretrieval.datasets._walk import Found, find_images, is_text
+from rsretrieval.datasets.columns import is_parquet, is_scene_table
+from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, ReadOptions
+from rsretrieval.datasets.scene import Skipped
 
 _DEFAULTS = {"dataset": "folder", "tile": None, "stride": None, "splits": None, "years": None}
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
@@ -86,7 +89,7 @@ def _check_places(source: Path, image_root: Path | None) -> None:
 
 
 def _completed(settings: dict[str, Any]) -> dict[str, Any]:
-    tile = settings["tile"] or (hiucd.TILE if settings["dataset"] == "hiucd" else None)
+    tile = settings["tile"] or (_hiucd.TILE if settings["dataset"] == "hiucd" else None)
     if settings["stride"] and not tile:
         raise UsageError("--stride needs --tile.")
     return settings | {"tile": tile, "stride": settings["stride"] or tile}
@@ -144,7 +147,7 @@ def _shape(listed: Dataset, settings: dict[str, Any], options: ReadOptions) -> D
         settings[name] if settings[name] != listed.settings[name] else None
         for name in ("splits", "years")
     )
-    listing = select(listed._listing, splits or (), years or ())
+    listing = _select(listed._listing, splits or (), years or ())
     skipped = list(listed.skipped)
     if settings["tile"] and not listed.settings["tile"]:
         if listing["window"].null_count < len(listing):
@@ -152,5 +155,51 @@ def _shape(listed: Dataset, settings: dict[str, Any], options: ReadOptions) -> D
         size, stride = settings["tile"], settings["stride"]
         listing = cut_tiles(listing, listed.root, size, stride, options, skipped)
         if settings["dataset"] == "hiucd":
-            listing = hiucd.label_tiles(listed.root, listing, skipped)
+            listing = _hiucd.label_tiles(listed.root, listing, skipped)
     return Dataset(listing, listed.root, options, settings, tuple(skipped))
+
+
+def _select(listing: pa.Table, splits: Sequence[str], years: Sequence[int]) -> pa.Table:
+    if splits:
+        if "split" not in listing.column_names:
+            raise InputError(
+                "--splits needs a split for each scene, and this source has none. Give a manifest "
+                "with a split column, or split folders with --dataset millionaid, hiucd or gun."
+            )
+        listing = _keep(listing, listing["split"], splits, "split", _one_spelling)
+    if years:
+        listing = _keep(listing, _years(listing), [str(year) for year in years], "year", str)
+    return listing
+
+
+def _one_spelling(split: str) -> str:
+    return split_name(split) or split.lower()
+
+
+def _years(listing: pa.Table) -> pa.ChunkedArray:
+    if "year" in listing.column_names:
+        return listing["year"]
+    if "date" in listing.column_names:
+        return pc.year(listing["date"])
+    raise InputError(
+        "--years needs a year for each scene, and this source has none. Give a manifest with a "
+        "year or date column, or --dataset hiucd."
+    )
+
+
+def _keep(
+    listing: pa.Table,
+    values: pa.ChunkedArray,
+    wanted: Sequence[str],
+    noun: str,
+    spell: Callable[[str], str],
+) -> pa.Table:
+    texts = values.cast(pa.string())
+    known = sorted(pc.unique(texts.drop_null()).to_pylist())
+    for name in wanted:
+        if spell(name) not in map(spell, known):
+            raise InputError(
+                f"No scene has the {noun} {name}. Choose from: {', '.join(known) or 'none'}."
+            )
+    chosen = [name for name in known if spell(name) in map(spell, wanted)]
+    return listing.filter(pc.is_in(texts, pa.array(chosen)))

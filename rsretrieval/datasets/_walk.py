@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rsretrieval.datasets._band_files import band_files, holds_bands, is_safe, merge_band_files
-from rsretrieval.datasets._pixels import IMAGE_SUFFIXES
-from rsretrieval.datasets._scene import Skipped
+from rsretrieval.datasets.pixels import IMAGE_SUFFIXES
+from rsretrieval.datasets.scene import Skipped
 
 _SUFFIXES = tuple(IMAGE_SUFFIXES)
 _SYSTEM_FOLDERS = frozenset(

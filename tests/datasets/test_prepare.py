@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from rsretrieval import RSRetrievalError
 from rsretrieval.cli import main
-from rsretrieval.datasets import _prepare, open_dataset, prepare
+from rsretrieval.datasets import _preparation, open_dataset, prepare
 from support import trees
 from support.trees import geotiff, picture, touch
 
@@ -59,10 +59,10 @@ def test_the_summary_counts_classes_sizes_bands_and_bad_files(source, table):
 
 
 def test_the_check_gets_shallower_as_a_source_grows(source, table, monkeypatch):
-    monkeypatch.setattr(_prepare, "_MOST_DECODED", 4)
+    monkeypatch.setattr(_preparation, "_MOST_DECODED", 4)
     summary = prepare(source, table)
     assert (summary.check, summary.scenes) == ("headers", 4)
-    monkeypatch.setattr(_prepare, "_MOST_OPENED", 4)
+    monkeypatch.setattr(_preparation, "_MOST_OPENED", 4)
     summary = prepare(source, table)
     assert (summary.check, summary.scenes) == ("none", 5)
     assert prepare(source, table, check="pixels").scenes == 3

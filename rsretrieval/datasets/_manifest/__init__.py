@@ -10,15 +10,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._columns import WINDOW_TYPE, column_of, make_listing, values_of
-from rsretrieval.datasets._footprint import Footprint
-from rsretrieval.datasets._manifest import attributes, headers
-from rsretrieval.datasets._manifest.column import Column
-from rsretrieval.datasets._manifest.dates import as_dates
-from rsretrieval.datasets._manifest.files import keep_images
-from rsretrieval.datasets._manifest.numbers import as_degrees, file_decimal
-from rsretrieval.datasets._manifest.sheet import Sheet, read_sheet
-from rsretrieval.datasets._scene import Skipped
+from rsretrieval.datasets._manifest._paths import keep_images
+from rsretrieval.datasets._manifest._roles import PATH_NAMES, attribute_name, find_roles
+from rsretrieval.datasets._manifest._spreadsheet import Sheet, read_sheet
+from rsretrieval.datasets._manifest._values import (
+    Column,
+    as_dates,
+    as_degrees,
+    composed,
+    file_decimal,
+    from_arrow,
+    from_text,
+)
+from rsretrieval.datasets.columns import WINDOW_TYPE, column_of, make_listing, values_of
+from rsretrieval.datasets.geometry import Footprint
+from rsretrieval.datasets.scene import Skipped
 
 logger = logging.getLogger(__name__)
 
@@ -35,10 +41,10 @@ class Notation:
 def read_manifest(path: Path, root: Path, notation: Notation, skipped: list[Skipped]) -> pa.Table:
     """List a manifest's images in its own order. Rows that name no image go to `skipped`."""
     sheet = read_sheet(path, notation.encoding)
-    roles = headers.find_roles(path, sheet.table.column_names) | _typed_roles(sheet)
+    roles = find_roles(path, sheet.table.column_names) | _typed_roles(sheet)
     if "path" not in roles:
         raise InputError(
-            f"{path} has no column named {headers.PATH_NAMES}. Its columns are "
+            f"{path} has no column named {PATH_NAMES}. Its columns are "
             f"{', '.join(sheet.table.column_names)}. Add one that gives each image's path."
         )
     sheet, paths = keep_images(sheet, roles, root, skipped)
@@ -87,7 +93,7 @@ def _columns(sheet: Sheet, roles: dict[str, int], notation: Notation) -> dict[st
 
 
 def _labels(column: Column) -> pa.ChunkedArray:
-    labels = attributes.composed(column.values)
+    labels = composed(column.values)
     spellings: dict[str, str] = {}
     for label in pc.unique(labels.drop_null()).to_pylist():
         if (other := spellings.setdefault(label.casefold(), label)) != label:
@@ -109,17 +115,14 @@ def _attributes(
     sheet: Sheet, roles: dict[str, int], notation: Notation, taken: set[str]
 ) -> dict[str, pa.ChunkedArray]:
     names = {
-        position: headers.attribute_name(name.strip() or f"column_{position + 1}", taken)
+        position: attribute_name(name.strip() or f"column_{position + 1}", taken)
         for position, name in enumerate(sheet.table.column_names)
         if position not in roles.values()
         and (name or sheet.table.column(position).null_count < len(sheet.table))
     }
     if sheet.delimiter is None:
-        return {name: attributes.from_arrow(sheet.table.column(i)) for i, name in names.items()}
+        return {name: from_arrow(sheet.table.column(i)) for i, name in names.items()}
     texts = {name: sheet.text(position) for position, name in names.items()}
     coordinates = [sheet.text(roles[role]) for role in ("latitude", "longitude") if role in roles]
     decimal = notation.decimal or file_decimal(texts.values(), coordinates, sheet.delimiter)
-    return {
-        name: attributes.from_text(column, decimal, sheet.delimiter)
-        for name, column in texts.items()
-    }
+    return {name: from_text(column, decimal, sheet.delimiter) for name, column in texts.items()}

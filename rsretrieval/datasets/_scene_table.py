@@ -11,42 +11,21 @@ import pyarrow.parquet as pq
 
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import FormatError, NotFoundError
-from rsretrieval.datasets._columns import CORE_COLUMNS, geo_metadata, with_column
-from rsretrieval.datasets._dataset import Dataset, absolute_path
-from rsretrieval.datasets._pixels import ReadOptions
-from rsretrieval.datasets._scene import scene_id
+from rsretrieval.datasets._dataset import Dataset
+from rsretrieval.datasets.columns import (
+    CORE_COLUMNS,
+    SCENE_TABLE_KEY,
+    open_parquet,
+    read_parquet,
+    with_column,
+)
+from rsretrieval.datasets.files import join
+from rsretrieval.datasets.geometry import geo_metadata
+from rsretrieval.datasets.pixels import ReadOptions
+from rsretrieval.datasets.scene import scene_id
 
 VERSION = 1
-_KEY = b"rsretrieval.scenes"
 _GROUP_ROWS = 65_536
-
-
-def is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1" or path.suffix.lower() == ".parquet"
-
-
-def is_scene_table(path: Path) -> bool:
-    return is_parquet(path) and _KEY in (_open(path).schema_arrow.metadata or {})
-
-
-def read_parquet(path: Path) -> pa.Table:
-    try:
-        return _open(path).read()
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise _damaged(path, error) from error
-
-
-def _open(path: Path) -> pq.ParquetFile:
-    try:
-        return pq.ParquetFile(path, page_checksum_verification=True)
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise _damaged(path, error) from error
-
-
-def _damaged(path: Path, cause: object) -> FormatError:
-    first_line = str(cause).partition("\n")[0]
-    return FormatError(f"{path} is damaged, or is not Parquet ({first_line}). Write it again.")
 
 
 def write_scene_table(dataset: Dataset, path: Path) -> None:
@@ -58,7 +37,7 @@ def write_scene_table(dataset: Dataset, path: Path) -> None:
         "settings": dataset.settings,
         "read_options": dataset.read_options.to_json(),
     }
-    metadata = {_KEY.decode(): json.dumps(record)}
+    metadata = {SCENE_TABLE_KEY.decode(): json.dumps(record)}
     if listing["geometry"].null_count < len(listing):
         metadata |= geo_metadata()
     else:
@@ -72,13 +51,13 @@ def write_scene_table(dataset: Dataset, path: Path) -> None:
             group = listing.slice(start, _GROUP_ROWS)
             paths = group["path"].to_pylist()
             ids = list(map(scene_id, paths, group["window"].to_pylist()))
-            group = with_column(group, "path", [absolute_path(dataset.root, p) for p in paths])
+            group = with_column(group, "path", [join(dataset.root, p) for p in paths])
             writer.write_table(group.add_column(0, "id", pa.array(ids, pa.string())))
 
 
 def read_scene_table(path: Path, image_root: Path | None) -> Dataset:
     try:
-        record = json.loads(_open(path).schema_arrow.metadata[_KEY])
+        record = json.loads(open_parquet(path).schema_arrow.metadata[SCENE_TABLE_KEY])
         if record["version"] > VERSION:
             raise FormatError(
                 f"{path} is a scene table of version {record['version']}, and this release reads "

@@ -1,4 +1,4 @@
-"""What the layouts share: split names, and the message for a folder that does not fit."""
+"""What the names of folders mean, and the message for a tree that does not fit its layout."""
 
 import itertools
 import unicodedata
@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._scene import Skipped
 from rsretrieval.datasets._walk import Found
+from rsretrieval.datasets.scene import Skipped
 
 _SPLITS = {
     "train": "train",

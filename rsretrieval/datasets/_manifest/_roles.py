@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._columns import RESERVED_NAMES
+from rsretrieval.datasets.columns import RESERVED_NAMES
 
 # A role's own name wins. Failing that, exactly one of its other names must be there.
 _ROLES = {

@@ -1,22 +1,73 @@
-"""`prepare`: list, tile and check a source, and write its scene table."""
+"""`prepare`: lists, tiles and checks a source, writes its scene table, and says what it found."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rsretrieval._atomic import atomic_write, storage_errors
 from rsretrieval._errors import FormatError, UsageError
-from rsretrieval._text import printable
-from rsretrieval.datasets._open import open_dataset
-from rsretrieval.datasets._scene import Skipped
-from rsretrieval.datasets._summary import PrepareSummary
+from rsretrieval._text import counted, printable
+from rsretrieval.datasets._dataset import open_dataset
+from rsretrieval.datasets.scene import Skipped
 
 CHECKS = ("pixels", "headers", "none")
 # By default, check as deeply as takes about a minute.
 _MOST_DECODED = 10_000
 _MOST_OPENED = 100_000
+
+_SHOWN_CLASSES = 60
+_SHOWN = 8
+_CHECK_TEXTS = {
+    "pixels": "every scene was decoded",
+    "headers": "headers only; --check pixels also finds damaged files and empty tiles",
+    "none": "no image was checked; --check headers gives sizes, bands and bad files",
+}
+
+
+@dataclass(frozen=True)
+class PrepareSummary:
+    """Counts of what the scene table holds. `str()` gives them as text.
+
+    `classes` counts scenes by label. `sizes` and `bands` count the images that were checked, by
+    (width, height) and by band names. `empty` is the number of mostly empty scenes left out.
+    """
+
+    output: Path
+    scenes: int
+    images: int
+    located: int
+    empty: int
+    check: str
+    classes: Mapping[str, int]
+    sizes: Mapping[tuple[int, int], int]
+    bands: Mapping[tuple[str, ...], int]
+    skipped: tuple[Skipped, ...]
+    report: Path | None
+
+    def __str__(self) -> str:
+        unlabelled = self.scenes - sum(self.classes.values())
+        lines = [
+            f"{counted(self.scenes, 'scene')} of {counted(self.images, 'image')} in {self.output}",
+            f"Checked: {_CHECK_TEXTS[self.check]}",
+            f"Classes: {len(self.classes):,} ({counted(unlabelled, 'scene')} without a label)",
+            *_ranked(self.classes, _SHOWN_CLASSES),
+        ]
+        if self.check != "none":
+            sizes = {f"{width} x {height} px": n for (width, height), n in self.sizes.items()}
+            bands = {f"{len(names)}: {', '.join(names)}": n for names, n in self.bands.items()}
+            lines += ["Sizes:", *_ranked(sizes, _SHOWN), "Bands:", *_ranked(bands, _SHOWN)]
+        if self.check != "none" or self.located:
+            lines.append(f"With a footprint: {self.located:,}")
+        if self.empty:
+            lines.append(f"Mostly empty, left out: {self.empty:,}")
+        lines.append(f"Bad files: {len(self.skipped):,}")
+        if self.report:
+            lines[-1] += f", listed in {self.report}"
+        lines += [f"  {skipped}" for skipped in self.skipped[:_SHOWN]]
+        return "\n".join(map(printable, lines))
 
 
 def prepare(
@@ -35,14 +86,14 @@ def prepare(
     options: those of `open_dataset`.
     """
     # Deferred, so that importing the package does not load Arrow.
-    from rsretrieval.datasets import _checking, _sources, _table, _tile_export
+    from rsretrieval.datasets import _checking, _scene_table, _sources, _tiling, columns
 
     table = Path(output)
     tiles = None if export_tiles is None else Path(export_tiles)
     _check_options(Path(source), table, check, tiles)
     # A damaged table may be replaced; a manifest or an image, given by mistake, may not.
     with storage_errors(table), suppress(FormatError):
-        if table.is_file() and table.stat().st_size and not _table.is_scene_table(table):
+        if table.is_file() and table.stat().st_size and not columns.is_scene_table(table):
             raise UsageError(f"{table} exists and is not a scene table. Choose another output.")
     dataset = open_dataset(source, **options)
     if check is None and (tiles or len(dataset) <= _MOST_DECODED):
@@ -54,8 +105,8 @@ def prepare(
         dataset = _checking.check_scenes(dataset, findings, decode=check == "pixels")
         _sources.require_scenes(dataset, source)
     if tiles:
-        _tile_export.export_tiles(dataset, tiles)
-    _table.write_scene_table(dataset, table)
+        _tiling.export_tiles(dataset, tiles)
+    _scene_table.write_scene_table(dataset, table)
     return PrepareSummary(
         output=table,
         scenes=len(dataset),
@@ -94,3 +145,12 @@ def _write_report(table: Path, skipped: Sequence[Skipped]) -> Path | None:
     with atomic_write(report) as file:
         file.writelines(f"{printable(entry)}\n".encode() for entry in skipped)
     return report
+
+
+def _ranked(counts: Mapping[str, int], limit: int) -> list[str]:
+    ranked = sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+    if len(ranked) > limit:
+        rest = ranked[limit - 1 :]
+        ranked[limit - 1 :] = [(f"({len(rest):,} others)", sum(count for _, count in rest))]
+    width = max((len(f"{count:,}") for _, count in ranked), default=0)
+    return [f"  {count:>{width},}  {name}" for name, count in ranked]

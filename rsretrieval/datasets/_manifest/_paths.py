@@ -14,10 +14,10 @@ import pyarrow as pa
 from rsretrieval._errors import InputError
 from rsretrieval._text import counted
 from rsretrieval.datasets._band_files import scene_exists
-from rsretrieval.datasets._columns import column_of, values_of
-from rsretrieval.datasets._dataset import absolute_path
-from rsretrieval.datasets._manifest.sheet import Sheet
-from rsretrieval.datasets._scene import Skipped, scene_id
+from rsretrieval.datasets._manifest._spreadsheet import Sheet
+from rsretrieval.datasets.columns import column_of, values_of
+from rsretrieval.datasets.files import join
+from rsretrieval.datasets.scene import Skipped, scene_id
 
 _URL = re.compile(r"[a-zA-Z][\w+.-]+://|/vsi\w+/")
 _WINDOWS_ROOT = re.compile(r"[a-zA-Z]:[\\/]|\\\\")
@@ -52,7 +52,7 @@ def _located(sheet: Sheet, column: int, root: Path, skipped: list[Skipped]) -> I
             skipped.append(Skipped(sheet.place(row), "the row has no path"))
         elif path is None:
             reason = f"{_why_missing(written)} ({sheet.path.name}, {sheet.line(row)})"
-            skipped.append(Skipped(absolute_path(root, written), reason))
+            skipped.append(Skipped(join(root, written), reason))
         yield path
 
 
@@ -60,7 +60,7 @@ def _locate(root: Path, prefix: str, written: str) -> str | None:
     if _URL.match(written):
         return None
     for path in _spellings(written):
-        place = absolute_path(root, path)
+        place = join(root, path)
         if scene_exists(place):
             return place[len(prefix) :] if place.startswith(prefix) else os.path.normpath(path)
     return None

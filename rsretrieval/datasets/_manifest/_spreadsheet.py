@@ -1,17 +1,22 @@
-"""Reads CSV and TSV, as programs and spreadsheets save them, into columns of text."""
+"""Reads a manifest's table: Parquet, or CSV and TSV as programs and spreadsheets save them."""
 
 import codecs
 import csv
 import itertools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError, UsageError
+from rsretrieval.datasets._manifest._roles import PATH_NAMES, names_path
+from rsretrieval.datasets._manifest._values import Column, as_text
+from rsretrieval.datasets.columns import is_parquet, read_parquet
 
 # UTF-32's marks start with UTF-16's, so they come first.
 _MARKS = (
@@ -29,23 +34,56 @@ _CHUNK_ROWS = 20_000
 _PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 _EXCEL_TEXT = r'^="(.*)"$'
 
+_PANDAS_INDEX = "__index_level_"
+
 
 @dataclass(frozen=True)
-class Cells:
-    """A sheet's text, with empty cells as null, and the line on which each row starts."""
+class Sheet:
+    """A table, with empty cells as null, and the line on which each row starts."""
 
+    path: Path
     table: pa.Table
     lines: pa.ChunkedArray
-    delimiter: str
+    delimiter: str | None  # None for Parquet, whose columns have their types already.
+
+    def line(self, row: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, {self.line(row)}"
+
+    def text(self, position: int) -> Column:
+        values = self.table.column(position)
+        if self.delimiter is None:
+            values = pc.utf8_trim_whitespace(as_text(values))
+            values = pc.if_else(pc.equal(values, ""), None, values)
+        return Column(self.table.column_names[position], values, self.place)
+
+    def filter(self, keep: pa.ChunkedArray) -> Self:
+        return replace(self, table=self.table.filter(keep), lines=self.lines.filter(keep))
 
 
-def read_cells(path: Path, encoding: str | None, is_key: Callable[[str], bool]) -> Cells | None:
-    """Read the table under the first row that has a key cell. None if there is no such row."""
+def read_sheet(path: Path, encoding: str | None) -> Sheet:
+    if is_parquet(path):
+        table = read_parquet(path)
+        table = table.drop_columns([n for n in table.column_names if n.startswith(_PANDAS_INDEX)])
+        return Sheet(path, table, pa.chunked_array([np.arange(1, len(table) + 1)]), None)
+    sheet = _read_text(path, encoding)
+    if sheet is None:
+        raise InputError(
+            f"{path} has no header with a column named {PATH_NAMES}. Add one, with cells "
+            "parted by commas, semicolons or tabs."
+        )
+    return sheet
+
+
+def _read_text(path: Path, encoding: str | None) -> Sheet | None:
+    """Read the table under the first row that names a path column. None if there is no such row."""
     codec = _choose_codec(path, encoding)
     try:
         with path.open(encoding=codec, newline="") as text:
             head = list(itertools.islice(text, _HEADER_LINES))
-            found = _find_header(head, is_key)
+            found = _find_header(head)
             if found is None:
                 return None
             start, delimiter = found
@@ -104,7 +142,7 @@ def _clean(cells: tuple[str, ...]) -> pa.Array:
     return pc.if_else(pc.equal(texts, ""), None, texts)
 
 
-def _find_header(head: list[str], is_key: Callable[[str], bool]) -> tuple[int, str] | None:
+def _find_header(head: list[str]) -> tuple[int, str] | None:
     lone = None
     for number, line in enumerate(head):
         for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
@@ -113,7 +151,7 @@ def _find_header(head: list[str], is_key: Callable[[str], bool]) -> tuple[int, s
             except csv.Error:
                 continue
             names = list(filter(None, _header(cells)))
-            if any(map(is_key, names)):
+            if any(map(names_path, names)):
                 if len(names) > 1:
                     return number, delimiter
                 # One word alone may be a title, if a wider header follows.
@@ -138,7 +176,7 @@ def _rows(
         ) from error
 
 
-def _collect(path: Path, rows: Iterator[tuple[int, list[str]]], delimiter: str) -> Cells:
+def _collect(path: Path, rows: Iterator[tuple[int, list[str]]], delimiter: str) -> Sheet:
     header = _header(next(rows)[1])
     width = len(header)
     # Files that were joined repeat their header.
@@ -158,4 +196,6 @@ def _collect(path: Path, rows: Iterator[tuple[int, list[str]]], delimiter: str) 
         for column, text in zip(columns, texts, strict=False):
             column.append(_clean(text))
     arrays = [pa.chunked_array(column, pa.string()) for column in columns]
-    return Cells(pa.table(arrays, names=header), pa.chunked_array(lines, pa.int64()), delimiter)
+    return Sheet(
+        path, pa.table(arrays, names=header), pa.chunked_array(lines, pa.int64()), delimiter
+    )

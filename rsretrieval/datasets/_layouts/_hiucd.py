@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._columns import make_listing, with_column
-from rsretrieval.datasets._layouts.common import by_folder, mismatch, skip_strays, split_name
-from rsretrieval.datasets._scene import Skipped
-from rsretrieval.datasets._survey import survey
+from rsretrieval.datasets._checking import try_each
+from rsretrieval.datasets._layouts._folder_names import by_folder, mismatch, skip_strays, split_name
 from rsretrieval.datasets._walk import Found
+from rsretrieval.datasets.columns import make_listing, with_column
+from rsretrieval.datasets.scene import Skipped
 
 TILE = 256
 _TREE = (
@@ -52,7 +52,7 @@ def is_image_folder(levels: list[str]) -> bool:
     return any(a.lower() == "image" and _YEAR.fullmatch(b) for a, b in pairwise(levels))
 
 
-def list_images(root: Path, found: Found) -> pa.Table:
+def list_hiucd(root: Path, found: Found) -> pa.Table:
     """The images, with the columns `_mask` and `_mask_band` for `label_tiles`."""
     masks: dict[tuple[str, str, str], tuple[str, int]] = {}
     images = []
@@ -103,7 +103,7 @@ def label_tiles(root: Path, tiles: pa.Table, skipped: list[Skipped]) -> pa.Table
 
     labels: list[str | None] = [None] * len(tiles)
     changes: list[float | None] = [None] * len(tiles)
-    for mask, result in survey(summarise, rows_of, "Reading masks", len(rows_of)):
+    for mask, result in try_each(summarise, rows_of, "Reading masks", len(rows_of)):
         if isinstance(result, Exception):
             skipped.append(Skipped(str(root / mask), f"{result}; its tiles have no label"))
             continue

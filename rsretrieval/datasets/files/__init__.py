@@ -1,0 +1,350 @@
+"""One way to list, stamp and open a file, wherever it lies. Other packages may import this.
+
+A path is one string. An archive counts as a folder, so that paths join and move as usual:
+
+    /data/forest/a.tif                    a file on disk
+    /data/EuroSAT.zip/Forest/a.jpg        a member of a zip or tar archive, at any depth of nesting
+    /data/train.parquet/000017_a.jpg      the image in row 17 of a Parquet file
+    https://host/a.tif                    a remote file, without the query that may sign it
+
+What cannot be read raises `OSError`. What is refused raises `InputError`: an unsafe member, or
+a URL that the user has neither named as a source nor allowed with `network_allowed`.
+"""
+
+import errno
+import io
+import itertools
+import os
+import re
+import stat
+import threading
+import zlib
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+from rsretrieval._errors import InputError
+from rsretrieval._text import format_size
+from rsretrieval.datasets.files import _http
+from rsretrieval.datasets.files._archives import Archive, Member, archive_kind, inflation_limit
+from rsretrieval.datasets.files._http import (
+    NetworkError,
+    check_access,
+    grant,
+    grants,
+    is_granted,
+    is_url,
+    network_allowed,
+    public_name,
+    redact,
+    restore_grants,
+)
+from rsretrieval.datasets.files._streams import Bytes, DiskFile, Joined, Part, as_file
+from rsretrieval.datasets.scene import scene_exists
+from rsretrieval.datasets.scene import scene_stamp as _band_scene_stamp
+
+__all__ = [
+    "ARCHIVE_SUFFIX",
+    "GdalFile",
+    "NetworkError",
+    "absolute_path",
+    "check_access",
+    "file_stamp",
+    "for_gdal",
+    "grant",
+    "grants",
+    "is_file",
+    "is_folder",
+    "is_granted",
+    "is_plain",
+    "is_url",
+    "join",
+    "list_folder",
+    "local_file",
+    "network_allowed",
+    "open_archive",
+    "open_file",
+    "public_name",
+    "read_bytes",
+    "redact",
+    "restore_grants",
+    "scene_exists",
+]
+
+ARCHIVE_SUFFIX = re.compile(
+    r"\.(?:zip(?:\.001)?|tar(?:\.(?:gz|bz2?|xz))?|tgz|tbz2?|txz|parquet)(?=/|$)", re.IGNORECASE
+)
+_DEEPEST_NESTING = 3
+_KEPT_ARCHIVES, _KEPT_MEMBERS = 256, 2_000_000
+_SMALL_BYTES = 4 * 2**20  # a member up to this size is read whole, and its checksum compared
+_MOST_IN_MEMORY = 2**30
+_SIDECAR = re.compile(r"\.(?:\w\ww|\w{3,4}w|wld|prj|aux\.xml|aux|msk|ovr|rpb|tab)$", re.IGNORECASE)
+# The drivers of these go by content alone. Others want their file's name, or its neighbours.
+_NEEDS_NO_NAME = (".tif", ".tiff", ".jp2", ".j2k", ".jpg", ".jpeg", ".png")
+_NO_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+
+
+def join(root: str | Path, path: str) -> str:
+    """Where a path is that may be relative to a root, absolute, or a URL."""
+    if is_url(path):
+        return path
+    return os.path.normpath(path if path.startswith("/") else f"{str(root).rstrip('/')}/{path}")
+
+
+def is_plain(path: str) -> bool:
+    """Whether a path is a regular file on disk."""
+    status = _status(path)
+    return status is not None and stat.S_ISREG(status.st_mode)
+
+
+def is_file(path: str) -> bool:
+    if not is_url(path) and local_file(path) in (None, path):
+        return is_plain(path)
+    try:
+        file_stamp(path)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return False
+    return True
+
+
+def is_folder(path: str) -> bool:
+    """Whether a path is a folder on disk, an archive, or a folder in an archive."""
+    if is_url(path):
+        return False
+    status = _status(path)
+    if status is not None and stat.S_ISDIR(status.st_mode):
+        return True
+    try:
+        archive, inside = _locate(f"{path}/")
+    except (OSError, InputError):
+        return False
+    return not inside or bool(archive.starting_with(inside))
+
+
+def local_file(path: str) -> str | None:
+    """The file on disk that holds a path: itself, or its outermost archive."""
+    while not is_url(path) and path not in ("", "/"):
+        if status := _status(path):
+            return path if stat.S_ISREG(status.st_mode) else None
+        path = path.rpartition("/")[0]
+    return None
+
+
+def list_folder(path: str) -> tuple[list[str], list[str]]:
+    """The names of the files in a folder and of the folders in it, each sorted."""
+    if is_url(path):
+        return [], []
+    try:
+        with os.scandir(path) as entries:
+            kinds = sorted((entry.name, entry.is_dir()) for entry in entries)
+        return [name for name, deeper in kinds if not deeper], [n for n, deeper in kinds if deeper]
+    except NotADirectoryError:
+        archive, inside = _locate(f"{path.rstrip('/')}/")
+    names = [name[len(inside) :] for name in archive.starting_with(inside)]
+    if inside and not names:
+        raise FileNotFoundError(errno.ENOENT, "No such folder in the archive", path)
+    folders = {name.partition("/")[0] for name in names if "/" in name}
+    return [name for name in names if "/" not in name], sorted(folders)
+
+
+def file_stamp(path: str) -> tuple[int, int]:
+    """A file's size, and a number that changes when it does: on disk, its time in ns."""
+    if is_url(path):
+        remote = _http.remote_file(path)
+        return remote.size, zlib.crc32(remote.version.encode())
+    try:
+        status = os.stat(path)  # noqa: PTH116 (runs once a file, and Path doubles its cost)
+    except NotADirectoryError:
+        archive, name = _locate(path)
+        member = archive.member(name)
+        return member.size, archive.version if member.crc is None else member.crc
+    except FileNotFoundError:
+        return _band_scene_stamp(path)
+    except ValueError:  # a null character
+        raise FileNotFoundError(errno.ENOENT, "No such file", path) from None
+    if stat.S_ISDIR(status.st_mode):
+        return _band_scene_stamp(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise IsADirectoryError(errno.EISDIR, "Not a regular file", path)
+    return status.st_size, status.st_mtime_ns
+
+
+def open_file(path: str) -> IO[bytes]:
+    """A seekable binary file."""
+    if is_url(path):
+        return as_file(_http.remote_file(path))
+    try:
+        return open(path, "rb")  # noqa: PTH123 (Path is slow for tiny files)
+    except NotADirectoryError:
+        archive, name = _locate(path)
+    member = archive.member(name)
+    if member.size <= _SMALL_BYTES:
+        return io.BytesIO(archive.read(member))
+    return as_file(archive.bytes_of(member))
+
+
+def read_bytes(path: str, limit: int = 64 * 2**20) -> bytes:
+    """The whole of a small file, such as a product's metadata."""
+    if is_url(path):
+        return _http.fetch(path, limit)[0]
+    with open_file(path) as file:
+        if file.seek(0, os.SEEK_END) > limit:
+            raise InputError(f"{path} is longer than the limit of {format_size(limit)}.")
+        file.seek(0)
+        return file.read()
+
+
+@dataclass
+class GdalFile:
+    """A file as GDAL can open it. Keep this for as long as the dataset.
+
+    Attributes:
+        name: For `rasterio.open`. It may hold a secret, so it is never shown.
+        settings: For `rasterio.Env`, when the file is opened and at each read.
+    """
+
+    name: str = field(repr=False)
+    settings: dict[str, Any] = field(default_factory=dict)
+    _memory: Any = None
+
+    def close(self) -> None:
+        if self._memory is not None:
+            self._memory.close()
+
+
+def for_gdal(path: str) -> GdalFile:
+    if is_url(path):
+        check_access(path)
+        return GdalFile(f"/vsicurl/{_http.quoted(_http.address_of(path))}", _http.gdal_settings())
+    if _status(path):
+        return GdalFile(path)
+    archive, name = _locate(path)
+    member, native = archive.members.get(name), _gdal_name(path)
+    if member is None and not archive.starting_with(f"{name}/"):
+        archive.member(name)  # raises the reason
+    # GDAL searches an archive's whole index for each name, so it is given one only when needed.
+    if member and not (native and _has_neighbours(archive, name)):
+        content = archive.bytes_of(member)
+        if name.lower().endswith(_NEEDS_NO_NAME) and (span := _span_on_disk(content)):
+            return GdalFile(f"/vsisubfile/{span[1]}_{content.size},{span[0]}", _NO_SIDECARS)
+        if not native or content.size <= _SMALL_BYTES:
+            return _in_memory(path, archive, member)
+    if not native:
+        raise InputError(f"{path} cannot be read inside this kind of archive. Unpack it first.")
+    return GdalFile(native, {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"})
+
+
+def open_archive(path: str) -> Archive:
+    """The index of a zip, tar or Parquet file, which may itself lie in an archive."""
+    archive, inside = _locate(f"{path}/")
+    if inside:
+        archive.member(inside[:-1])
+        raise NotADirectoryError(errno.ENOTDIR, "it is not a zip or tar archive", path)
+    return archive
+
+
+def _status(path: str) -> os.stat_result | None:
+    try:
+        return None if is_url(path) else os.stat(path)  # noqa: PTH116
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+
+
+def _has_neighbours(archive: Archive, name: str) -> bool:
+    beside = archive.starting_with(f"{name.rpartition('.')[0]}.")
+    return name.lower().endswith(".vrt") or any(map(_SIDECAR.search, beside))
+
+
+def _span_on_disk(content: Bytes) -> tuple[str, int] | None:
+    """The file and offset at which a member lies as it is, if it is not compressed."""
+    offset = 0
+    while isinstance(content, Part):
+        content, offset = content.whole, offset + content.start
+    return (content.path, offset) if isinstance(content, DiskFile) else None
+
+
+def _gdal_name(path: str) -> str | None:
+    """A member's name in GDAL's /vsizip/ and /vsitar/, if they can read it."""
+    if is_plain(path):
+        return None if re.search(r"[{}]|\.001$", path) else path
+    archive, name = _locate(path)
+    outer = _gdal_name(archive.path)
+    if outer is None or archive.gdal_system is None or name in archive.renamed:
+        return None
+    return f"/{archive.gdal_system}/{{{outer}}}/{name}"
+
+
+def _in_memory(path: str, archive: Archive, member: Member) -> GdalFile:
+    import rasterio
+
+    if member.size > _MOST_IN_MEMORY:
+        raise InputError(f"{path} is too large to read inside this kind of archive. Unpack it.")
+    suffix = re.search(r"\.(\w+)$", path)
+    memory = rasterio.MemoryFile(archive.read(member), ext=suffix[1] if suffix else "bin")
+    return GdalFile(memory.name, _NO_SIDECARS, memory)
+
+
+def _locate(path: str) -> tuple[Archive, str]:
+    """The innermost archive on a path, and the rest of the path."""
+    outermost = local_file(path)
+    if outermost is None or outermost == path:
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory", path)
+    archive, inside = _archives.on_disk(outermost), path[len(outermost) + 1 :]
+    for depth in itertools.count(1):
+        ends = (match.end() for match in ARCHIVE_SUFFIX.finditer(inside))
+        end = next((e for e in ends if e < len(inside) and inside[:e] in archive.members), None)
+        if end is None:
+            break
+        if depth == _DEEPEST_NESTING:
+            raise InputError(f"{path} lies in more than {depth} archives. Unpack the outer ones.")
+        archive, inside = _archives.nested(archive, inside[:end]), inside[end + 1 :]
+    return archive, inside
+
+
+class _Archives:
+    """The indexes that were used last. One is read again when its file changes."""
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[tuple[str, int], Archive] = OrderedDict()
+        self.new_lock()
+
+    def new_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    def on_disk(self, path: str) -> Archive:
+        volumes = [path]
+        while path.endswith(".001") and is_plain(more := f"{path[:-3]}{len(volumes) + 1:03}"):
+            volumes.append(more)
+        stamps = list(map(file_stamp, volumes))
+        parts = [DiskFile(name, size) for name, (size, _) in zip(volumes, stamps, strict=True)]
+        content = parts[0] if len(parts) == 1 else Joined(parts)
+        version = sum(map(sum, stamps)) % 2**63
+        return self._get(path, version, lambda: content, inflation_limit(content.size))
+
+    def nested(self, outer: Archive, name: str) -> Archive:
+        path, member = f"{outer.path}/{name}", outer.members[name]
+        return self._get(path, outer.version, lambda: outer.bytes_of(member), outer.limit)
+
+    def _get(self, path: str, version: int, get_content: Any, limit: int) -> Archive:
+        with self._lock:
+            if (path, version) not in self._kept:
+                content = get_content()
+                if (kind := archive_kind(content)) is None:
+                    raise NotADirectoryError(errno.ENOTDIR, "it is not a zip or tar archive", path)
+                self._kept[path, version] = kind(path, content, limit, version)
+                while len(self._kept) > 1 and self._is_full():
+                    self._kept.popitem(last=False)
+            self._kept.move_to_end((path, version))
+            return self._kept[path, version]
+
+    def _is_full(self) -> bool:
+        members = sum(len(archive.members) for archive in self._kept.values())
+        return len(self._kept) > _KEPT_ARCHIVES or members > _KEPT_MEMBERS
+
+
+_archives = _Archives()
+os.register_at_fork(after_in_child=_archives.new_lock)
+
+
+absolute_path = join
