@@ -21,7 +21,6 @@ from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Pixels, Scene, Window, open_dataset
-from rsretrieval.datasets.files import scene_exists
 from rsretrieval.datasets.pixels import (
     ReadOptions,
     pixels_from_array,
@@ -29,7 +28,7 @@ from rsretrieval.datasets.pixels import (
     read_pixels,
     thumbnail,
 )
-from rsretrieval.datasets.scene import scene_id
+from rsretrieval.datasets.scene import scene_exists, scene_id
 from rsretrieval.features.encoders import BoundEncoder
 from rsretrieval.index.store import as_numbers
 
