@@ -17,19 +17,20 @@ from rsretrieval._errors import UsageError
 from rsretrieval.catalog._conditions import (
     Condition,
     Mask,
+    Period,
     Where,
     comparison,
     has_value,
     in_period,
+    parse_period,
     parse_where,
     several,
     text_test,
 )
-from rsretrieval.catalog._periods import Period, parse_period
-from rsretrieval.catalog._records._block import CORE, LABEL, PATH, SHAPE
+from rsretrieval.catalog._records import Records
+from rsretrieval.catalog._records._blocks import CORE, LABEL, PATH, SHAPE
 from rsretrieval.catalog._records._kinds import DATE_KINDS, Column
-from rsretrieval.catalog._records._reader import Records
-from rsretrieval.catalog._records._stored import StoredBlock
+from rsretrieval.catalog._records._stored_blocks import StoredBlock
 
 Box = tuple[float, float, float, float]
 Day = date | str | int
@@ -198,7 +199,7 @@ def _date_test(records: Records, sign: str, day: str) -> Test:
     return lambda block: np.logical_or.reduce([tests[c](block.values(c)) for c in tests])
 
 
-def _date_columns(records: Records) -> list[Column]:
+def date_columns(records: Records) -> list[Column]:
     """What dates a scene: a column named so, else the only one of dates, else the year."""
     attributes = records.columns[len(CORE) :]
     typed = {column.name.lower() for column in attributes if column.kind in DATE_KINDS}
@@ -206,6 +207,12 @@ def _date_columns(records: Records) -> list[Column]:
         kinds = (*DATE_KINDS, "text", *(["int64"] if name == "year" else []))
         if found := [c for c in attributes if c.name.lower() == name and c.kind in kinds]:
             return found
+    return []
+
+
+def _date_columns(records: Records) -> list[Column]:
+    if columns := date_columns(records):
+        return columns
     raise UsageError(
         "This index has no date column. Use a condition such as NAME>=2020-06 on one of its "
         f"columns: {', '.join(records.column_names())}."

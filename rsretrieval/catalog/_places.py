@@ -5,8 +5,6 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +12,8 @@ from numpy.typing import NDArray
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.catalog._conditions import Mask, several
 from rsretrieval.catalog._filters import check_located, overlapping
-from rsretrieval.catalog._records._geometry import parts_of
-from rsretrieval.catalog._records._reader import Records
+from rsretrieval.catalog._records import Records
+from rsretrieval.datasets.geometry import covers
 
 _log = logging.getLogger(__name__)
 
@@ -37,7 +35,7 @@ def row_at(records: Records, live: Mask, place: Sequence[float]) -> int:
         inside = np.flatnonzero(overlapping(boxes, (x, y, x, y)))
         covering += zip(away[inside].tolist(), (inside + block.first).tolist(), strict=True)
     for _, row in sorted(covering):
-        if _covers(records.geometry(row) or {}, x, y):
+        if (footprint := records.scene(row).footprint) and covers(footprint.wkb, x, y):
             return row
     distance, row = nearest
     if row < 0:
@@ -69,25 +67,3 @@ def _kilometres(boxes: NDArray[np.float64], x: float, y: float) -> NDArray[np.fl
     haversine = np.sin((latitude - y) / 2) ** 2
     haversine += np.cos(latitude) * math.cos(y) * np.sin((longitude - x) / 2) ** 2
     return np.asarray(2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1))))
-
-
-def _covers(geometry: dict[str, Any], x: float, y: float) -> bool:
-    """For a place that is within the geometry's box."""
-    if geometry["type"] in ("MultiPolygon", "GeometryCollection"):
-        return any(_covers(part, x, y) for part in parts_of(geometry))
-    if geometry["type"] != "Polygon":
-        return True
-    edges = [edge for ring in geometry["coordinates"] for edge in pairwise(ring)]
-    return any(_inside(edges, x + turn, y) for turn in (0, 360, -360))
-
-
-def _inside(edges: list[tuple[list[float], list[float]]], x: float, y: float) -> bool:
-    """By the even-odd rule. The outline itself counts as inside."""
-    inside = False
-    for (x0, y0), (x1, y1) in edges:
-        side = (x1 - x0) * (y - y0) - (y1 - y0) * (x - x0)
-        if side == 0 and min(x0, x1) <= x <= max(x0, x1) and min(y0, y1) <= y <= max(y0, y1):
-            return True
-        if (y0 > y) != (y1 > y) and (side > 0) == (y1 > y0):
-            inside = not inside
-    return inside

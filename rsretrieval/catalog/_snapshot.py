@@ -13,18 +13,16 @@ import numpy as np
 
 from rsretrieval._errors import FormatError, InputError, RSRetrievalError
 from rsretrieval.catalog._conditions import Mask
-from rsretrieval.catalog._filters import Filter
-from rsretrieval.catalog._hits import Hit, Hits
+from rsretrieval.catalog._filters import Filter, date_columns
 from rsretrieval.catalog._origins import Origins, places
+from rsretrieval.catalog._records import Records
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, TEXT_KINDS
-from rsretrieval.catalog._records._reader import Records
-from rsretrieval.catalog._records._stored import Recent
+from rsretrieval.catalog._records._stored_blocks import Recent
 from rsretrieval.datasets.files import scene_exists
 from rsretrieval.datasets.pixels import ReadOptions, thumbnail
 from rsretrieval.index.store import ATTACHED, Searchable
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
 
     from PIL.Image import Image
 
@@ -122,28 +120,11 @@ class Snapshot:
             "dataset": self.meta["dataset"],
             "root": self.origins.root(0),
             "read_options": self.meta["origins"][0]["read_options"],
+            "date_columns": [column.name for column in date_columns(self.records)],
             "labels": self.records.labels(),
             "columns": self.records.column_names(),
         }
         return info | copy.deepcopy(described)
-
-    def hits(
-        self,
-        query: str,
-        found: Iterable[tuple[int, float]],
-        picture: Callable[[int], Image | None],
-    ) -> Hits:
-        rows: dict[str, int] = {}
-        hits: list[Hit] = []
-        for rank, (row, distance) in enumerate(found, 1):
-            hits.append(self.records.hit(row, rank, distance))
-            rows[hits[-1].id] = row
-        return Hits(
-            query,
-            hits,
-            _thumbnail=lambda hit, side: self.thumbnail(rows[hit.id], side),
-            _query_thumbnail=picture,
-        )
 
 
 def _checked_meta(index: Searchable) -> dict[str, Any]:

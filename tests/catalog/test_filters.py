@@ -3,8 +3,8 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from rsretrieval._errors import InputError, UsageError
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval import InputError, UsageError
+from rsretrieval.datasets.geometry import Footprint
 from support.catalogs import both_layouts, ids, of_table, passing, vectors
 
 

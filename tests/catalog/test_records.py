@@ -10,10 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from rsretrieval import Catalog
-from rsretrieval._errors import FormatError, InputError
-from rsretrieval.catalog._records import _segment
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval import Catalog, FormatError, InputError
+from rsretrieval.catalog._records import _segments
+from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.index import EdgeANN
 from support.catalogs import both_layouts, ids, of_table, passing, vectors, write_table
 
@@ -89,7 +88,7 @@ def test_footprints_keep_their_outline(tmp_path):
 @pytest.mark.parametrize("narrow_keys", [True, False])
 def test_every_id_is_found_across_blocks(tmp_path, monkeypatch, narrow_keys):
     if not narrow_keys:
-        monkeypatch.setattr(_segment, "_NARROW_KEY_BLOCKS", 1)
+        monkeypatch.setattr(_segments, "_NARROW_KEY_BLOCKS", 1)
     names = ["plumless", "buckeroo", *(f"é/{row * 7919 % 3000}" for row in range(3000))]  # one CRC
     catalog = of_table(tmp_path, id=names, number=range(len(names)))
     assert catalog._snapshot.rows_of([*names, "é/3000"]) == {n: r for r, n in enumerate(names)}

@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from rsretrieval import Catalog
-from rsretrieval._errors import InputError, StorageError
+from rsretrieval import Catalog, InputError, StorageError
 from rsretrieval.datasets import open_dataset, prepare
 from rsretrieval.features import embed
 from support.catalogs import both_layouts, ids, of_imagery, of_table, passing, vectors, write_table

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from rsretrieval.catalog._records._block import (
+from rsretrieval.catalog._records._blocks import (
     CORE,
     ID,
     PATH,
@@ -20,9 +20,9 @@ from rsretrieval.catalog._records._block import (
     full_id,
 )
 from rsretrieval.catalog._records._chunks import Numbers, Texts
-from rsretrieval.catalog._records._geometry import Footprints
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, Column, python_value
-from rsretrieval.catalog._records._segment import Numbered, Segment
+from rsretrieval.catalog._records._outlines import Footprints
+from rsretrieval.catalog._records._segments import Numbered, Segment
 
 _T = TypeVar("_T")
 

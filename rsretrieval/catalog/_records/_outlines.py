@@ -10,9 +10,7 @@ Outlines are rounded to steps. Points are not, since a box may be drawn exactly 
 from __future__ import annotations
 
 import json
-import struct
 import zlib
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,72 +20,59 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval._errors import InputError
 from rsretrieval.catalog._records._chunks import Texts, damaged, from_planes, inflate, to_planes
-from rsretrieval.datasets.geometry import Footprint, _WkbReader
+from rsretrieval.datasets.geometry import Footprint, from_geojson, parse_wkb
 
 Vertices = NDArray[np.float64]  # (count, 2), in degrees
 
 _STEPS = 10_000_000  # to a degree: a step is 1.1 cm at most
 _LONE_POINT = "[1,1]"
 _POINT, _LINE, _POLYGON = 1, 2, 3
-_NAMES = ("Point", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon")
-
-
-class _Template(_WkbReader):
-    """A geometry's shape and the bytes that hold its vertices, good for any of the same build."""
-
-    def __init__(self, wkb: bytes) -> None:
-        super().__init__(wkb)
-        self.structure = np.ones(len(wkb), bool)
-        self._runs = [np.zeros(0, np.intp)]
-        try:
-            self.shape = json.dumps(self._walk(), separators=(",", ":"))
-        except (struct.error, IndexError, RecursionError) as error:
-            raise InputError("A geometry is not well-known binary (WKB).") from error
-        self.vertex_bytes = np.concatenate(self._runs)
-
-    def _walk(self) -> list[Any]:
-        kind, width = self.header()
-        if kind <= _LINE:
-            return [kind, self._run(1 if kind == _POINT else self._count(), width)]
-        if kind == _POLYGON:
-            rings = range(self._count())
-            return [kind, [self._run(self._count(), width, closed=True) for _ in rings]]
-        return [kind, [self._walk() for _ in range(self._count())]]
-
-    def _run(self, count: int, width: int, closed: bool = False) -> int:
-        start, self._at = self._at, self._at + 8 * width * count
-        if self._at > len(self._wkb):
-            raise IndexError(self._at)
-        self.structure[start : self._at] = False
-        count = max(count - closed, 0)
-        x_and_y = np.arange(16).reshape(2, 8)[:, :: 1 if self._order == "<" else -1].ravel()
-        self._runs.append((start + 8 * width * np.arange(count)[:, None] + x_and_y).ravel())
-        return count
+_SINGLE = ("Point", "LineString", "Polygon")
+_NAMES = (*_SINGLE, *(f"Multi{name}" for name in _SINGLE), "GeometryCollection")
 
 
 def split_wkb(geometries: Sequence[bytes | None]) -> tuple[list[str | None], Vertices]:
     """Each geometry's shape, and all their vertices. An empty geometry counts as none."""
     shapes: list[str | None] = [None] * len(geometries)
-    runs = [np.zeros((0, 2))] * len(geometries)
-    by_length = defaultdict(list)
-    for row, wkb in enumerate(geometries):
-        if wkb:
-            by_length[len(wkb)].append(row)
-    for length, members in by_length.items():
-        rows = np.array(members)
-        data = np.frombuffer(b"".join(geometries[row] or b"" for row in members), np.uint8)
-        data = data.reshape(-1, length)
-        while len(rows):
-            template = _Template(data[0].tobytes())
-            alike = (data[:, template.structure] == data[0, template.structure]).all(axis=1)
-            degrees = np.ascontiguousarray(data[alike][:, template.vertex_bytes]).view("<f8")
-            located = (np.abs(degrees) < 1e9).all(axis=1) & (degrees.shape[1] > 0)
-            for row, run in zip(rows[alike][located].tolist(), degrees[located], strict=True):
-                shapes[row], runs[row] = template.shape, run.reshape(-1, 2)
-            rows, data = rows[~alike], data[~alike]
-    return shapes, np.concatenate(runs)
+    if not any(geometries):
+        return shapes, np.zeros((0, 2))
+    import shapely
+
+    parsed = parse_wkb([wkb or None for wkb in geometries])
+    vertices, owners = shapely.get_coordinates(parsed, return_index=True)
+    counts = np.bincount(owners, minlength=len(parsed))
+    located = counts > 0
+    located[owners[~(np.abs(vertices) < 1e9).all(axis=1)]] = False
+    kept, ends = located[owners], np.cumsum(counts).tolist()
+    kinds, holes = shapely.get_type_id(parsed), shapely.get_num_interior_rings(parsed)
+    is_point = kinds == shapely.GeometryType.POINT
+    is_ring = (kinds == shapely.GeometryType.POLYGON) & (holes == 0)
+    for row in np.flatnonzero(located).tolist():
+        if is_point[row]:
+            shapes[row] = _LONE_POINT
+        elif is_ring[row]:
+            shapes[row], kept[ends[row] - 1] = f"[{_POLYGON},[{counts[row] - 1}]]", False
+        else:
+            flags: list[bool] = []
+            shapes[row] = json.dumps(_shape(parsed[row], flags), separators=(",", ":"))
+            kept[ends[row] - len(flags) : ends[row]] = flags
+    return shapes, vertices[kept]
+
+
+def _shape(geometry: Any, kept: list[bool]) -> list[Any]:
+    """A shapely geometry's shape. Notes in `kept` which of its vertices are stored."""
+    kind = _NAMES.index(geometry.geom_type) + 1
+    if kind <= _LINE:
+        kept += [True] * len(geometry.coords)
+        return [kind, len(geometry.coords)]
+    if kind > _POLYGON:
+        return [kind, [_shape(part, kept) for part in geometry.geoms if not part.is_empty]]
+    rings = (geometry.exterior, *geometry.interiors)
+    counts = [len(ring.coords) - 1 for ring in rings if not ring.is_empty]
+    for count in counts:
+        kept += [True] * count + [False]
+    return [kind, counts]
 
 
 def pack_vertices(shapes: Sequence[str | None], vertices: Vertices) -> bytes:
@@ -144,7 +129,7 @@ class Footprints:
 
     def footprint(self, position: int) -> Footprint | None:
         geometry = self.geojson(position)
-        return None if geometry is None else Footprint.from_wkb(_wkb(geometry))
+        return None if geometry is None else Footprint.from_wkb(from_geojson(geometry))
 
     def boxes(self) -> NDArray[np.float64]:
         """West, south, east and north of each row; NaN where there is no footprint."""
@@ -175,33 +160,7 @@ def _geojson(shape: list[Any], points: Iterator[list[float]]) -> dict[str, Any]:
         coordinates = [[*ring, list(ring[0])] for ring in rings if ring]
     else:
         parts = [_geojson(part, points) for part in body]
-        if kind > len(_NAMES):
+        if kind == len(_NAMES):
             return {"type": "GeometryCollection", "geometries": parts}
         coordinates = [part["coordinates"] for part in parts]
     return {"type": _NAMES[kind - 1], "coordinates": coordinates}
-
-
-def parts_of(geometry: dict[str, Any]) -> list[dict[str, Any]]:
-    """The members of a GeoJSON collection or multi-geometry."""
-    if "geometries" in geometry:
-        return list(geometry["geometries"])
-    single = geometry["type"].removeprefix("Multi")
-    return [{"type": single, "coordinates": part} for part in geometry["coordinates"]]
-
-
-def _wkb(geometry: dict[str, Any]) -> bytes:
-    def counted(items: list[bytes]) -> bytes:
-        return struct.pack("<I", len(items)) + b"".join(items)
-
-    def line(points: list[list[float]]) -> bytes:
-        return counted([struct.pack("<2d", *point) for point in points])
-
-    kind = (*_NAMES, "GeometryCollection").index(geometry["type"]) + 1
-    header = struct.pack("<BI", 1, kind)
-    if kind == _POINT:
-        return header + struct.pack("<2d", *geometry["coordinates"])
-    if kind == _LINE:
-        return header + line(geometry["coordinates"])
-    if kind == _POLYGON:
-        return header + counted([line(ring) for ring in geometry["coordinates"]])
-    return header + counted([_wkb(part) for part in parts_of(geometry)])

@@ -15,10 +15,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.catalog._records._block import CORE, ID, SHAPE, VERTICES, Block
+from rsretrieval.catalog._records._blocks import CORE, ID, SHAPE, VERTICES, Block
 from rsretrieval.catalog._records._chunks import BLOCK_ROWS, Numbers, damaged, pack_texts, utf8
-from rsretrieval.catalog._records._geometry import pack_vertices
 from rsretrieval.catalog._records._kinds import Column
+from rsretrieval.catalog._records._outlines import pack_vertices
 
 _NARROW_KEY_BLOCKS = 2048  # up to here, 32 bits leave at most about two false blocks a name
 

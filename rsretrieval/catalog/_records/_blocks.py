@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval.catalog._records._chunks import BLOCK_ROWS, Numbers
-from rsretrieval.catalog._records._geometry import Vertices, split_wkb, vertex_count
 from rsretrieval.catalog._records._kinds import Column, from_arrow
+from rsretrieval.catalog._records._outlines import Vertices, split_wkb, vertex_count
 
 # Every scene's own columns, which come first in this order. VERTICES is neither sort of chunk.
 ID, PATH, WINDOW, ORIGIN, LABEL, SHAPE, VERTICES = CORE = tuple(
