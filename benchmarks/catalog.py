@@ -18,7 +18,7 @@ from benchmarks.common.process import measure
 from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
 from rsretrieval.features import embed
-from rsretrieval.features._open import open_features
+from rsretrieval.features.embeddings import open_features
 from rsretrieval.index import EdgeANN
 
 KINDS = ("box", "box without the query's class", "mask without the query's nearer half")

@@ -30,15 +30,10 @@ from rsretrieval.datasets import Dataset, Scene, Window, open_dataset
 from rsretrieval.datasets.columns import is_scene_table
 from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.features.embeddings import (
-    PARQUET_SUFFIXES,
     RECORD_SCHEMA,
-    VECTOR_NAMES,
     Features,
-    Ledger,
-    ParquetFile,
-    list_item,
+    holds_embeddings,
     open_features,
-    parquet_files,
 )
 from rsretrieval.features.encoders import BoundEncoder, spec_differences
 from rsretrieval.features.extraction import embed_batches
@@ -80,7 +75,9 @@ class Addition:
     ) -> Added:
         snapshot = self._snapshot
         options = {name: value for name, value in options.items() if value is not None}
-        if holds_embeddings(source, snapshot):
+        has_encoder = snapshot.meta["encoder"] is not None
+        is_path = isinstance(source, str | os.PathLike)
+        if is_path and holds_embeddings(Path(source), has_encoder=has_encoder):
             batches = self._stored(open_embeddings(source, snapshot, options))
         else:
             bound = encoder()
@@ -236,40 +233,6 @@ class Addition:
 def _record(scene: Scene) -> dict[str, Any]:
     own = {"id": scene.id, "path": scene.path, "window": scene.window, "label": scene.label}
     return {**scene.attributes, **own, "geometry": scene.footprint and scene.footprint.wkb}
-
-
-
-
-def holds_embeddings(source: object, snapshot: Snapshot) -> bool:
-    if not isinstance(source, str | os.PathLike):
-        return False
-    path = Path(source)
-    if path.is_dir():
-        if snapshot.meta["encoder"] is None:
-            return bool(parquet_files(path))
-        names = (name for name in path.glob("[!._]*") if name.suffix.lower() in PARQUET_SUFFIXES)
-        tables = map(ParquetFile.open, filter(Path.is_file, names))
-        return Ledger.read(path) is not None or any(_has_vectors(t, snapshot) for t in tables)
-    if path.suffix.lower() in PARQUET_SUFFIXES and path.is_file():
-        return not is_scene_table(path) and _has_vectors(ParquetFile.open(path), snapshot)
-    return path.suffix.lower() in (".npy", ".h5", ".hdf5")
-
-
-def _has_vectors(table: ParquetFile, snapshot: Snapshot) -> bool:
-    """A manifest can have lists of numbers too, such as a box, so the column's name counts."""
-    lists = [
-        field.name.lower()
-        for field in table.schema
-        if (item := list_item(field.type)) is not None and _is_measure(item)
-    ]
-    if snapshot.meta["encoder"] is None or "path" not in map(str.lower, table.schema.names):
-        return bool(lists)
-    return any(name in VECTOR_NAMES for name in lists)
-
-
-def _is_measure(item: pa.DataType) -> bool:
-    """Windows are lists too, but of wide whole numbers."""
-    return bool(pa.types.is_floating(item) or item in (pa.int8(), pa.uint8()))
 
 
 def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Features:

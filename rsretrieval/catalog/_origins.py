@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rsretrieval.datasets.files import absolute_path, scene_exists
+from rsretrieval.datasets.files import join as join_path
 from rsretrieval.datasets.pixels import ReadOptions
+from rsretrieval.datasets.scene import scene_exists
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ def places(described: dict[str, str], home: Path) -> list[str]:
 
 
 def join(root: str | None, path: str) -> str:
-    return path if root is None else absolute_path(Path(root), path)
+    return path if root is None else join_path(root, path)
 
 
 class Origins:

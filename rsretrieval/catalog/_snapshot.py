@@ -18,17 +18,18 @@ from rsretrieval.catalog._origins import Origins, places
 from rsretrieval.catalog._records import Records
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, TEXT_KINDS
 from rsretrieval.catalog._records._stored_blocks import Recent
-from rsretrieval.datasets.files import scene_exists
 from rsretrieval.datasets.pixels import ReadOptions, thumbnail
+from rsretrieval.datasets.scene import scene_exists
+from rsretrieval.features.encoders import describe_spec
 from rsretrieval.index.store import ATTACHED, Searchable
 
 if TYPE_CHECKING:
-
     from PIL.Image import Image
 
 RECORDS_VERSION = 1
 
 _CACHED_MASKS = 4
+_NO_ENCODER = "none: the embeddings were made elsewhere"
 _log = logging.getLogger(__name__)
 
 
@@ -113,10 +114,12 @@ class Snapshot:
         for name, size in info["sections"].items():
             key = "records" if name.startswith(ATTACHED) else name
             sections[key] = sections.get(key, 0) + size
+        spec = self.meta["encoder"]
         described = {
             "scenes": self.index.count,
             "sections": sections,
             "encoder": self.meta["encoder"],
+            "encoder_description": describe_spec(spec) if spec else _NO_ENCODER,
             "dataset": self.meta["dataset"],
             "root": self.origins.root(0),
             "read_options": self.meta["origins"][0]["read_options"],
