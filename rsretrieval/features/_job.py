@@ -16,7 +16,7 @@ from rsretrieval._errors import InputError, StorageError, UsageError, require
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset, open_dataset
-from rsretrieval.datasets.files import scene_exists
+from rsretrieval.datasets.scene import scene_exists
 from rsretrieval.features._folder._folder_writer import Writer, stored_provenance, writing
 from rsretrieval.features._folder._inventory import GONE, UNREACHABLE, Inventory
 from rsretrieval.features._folder._ledger import Shard

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from rsretrieval._errors import FormatError, InputError
-from rsretrieval.features._encoders import spec_differences
+from rsretrieval.features.encoders import spec_differences
 
 FORMAT_VERSION = 1
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rsretrieval._errors import NotFoundError, RSRetrievalError, UsageError, require
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset
-from rsretrieval.datasets.files import scene_exists
+from rsretrieval.datasets.scene import scene_exists
 from rsretrieval.features.encoders import BoundEncoder
 from rsretrieval.features.extraction import Embedded, embed_batches
 

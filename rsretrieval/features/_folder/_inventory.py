@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rsretrieval._progress import Progress
 from rsretrieval.datasets import Dataset
-from rsretrieval.datasets.files import file_stamp
+from rsretrieval.datasets.scene import scene_stamp
 from rsretrieval.features._folder._ledger import Shard
 from rsretrieval.features._folder._parts import OWN_FOOTPRINT
 
@@ -63,7 +63,7 @@ def owned_by(shard: Shard, keys: Keys) -> NDArray[np.bool_]:
 def stamp_of(path: str) -> int:
     """A number that changes when the scene's file does."""
     try:
-        return _number(repr(file_stamp(path)))
+        return _number(repr(scene_stamp(path)))
     except (FileNotFoundError, NotADirectoryError):
         return UNREACHABLE if _is_behind_broken_link(Path(path)) else GONE
     except (OSError, ValueError):

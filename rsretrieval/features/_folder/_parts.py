@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import FormatError
 from rsretrieval.datasets import Scene
-from rsretrieval.datasets.columns import geo_metadata
+from rsretrieval.datasets.geometry import geo_metadata
 from rsretrieval.features._features import RECORD_SCHEMA, columns_of, with_schema
 from rsretrieval.features._parquet import ParquetFile, opened
 from rsretrieval.features._provenance import Provenance, parse_versioned
