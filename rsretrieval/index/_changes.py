@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rsretrieval.index._file import IndexFile
+from rsretrieval.index._container import IndexFile, SectionWriter
 from rsretrieval.index._layout import RowNumbers
-from rsretrieval.index._writer import SectionWriter
 
 ADDED = "added"  # float32 rows that the layout does not hold yet
 REMOVED = "removed"  # positions

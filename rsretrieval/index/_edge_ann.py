@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import UsageError
-from rsretrieval.index._options import BuildOptions
-from rsretrieval.index._search import Searchable
-from rsretrieval.index._store import Editor, build_index, editing
+from rsretrieval.index._build_options import BuildOptions
+from rsretrieval.index._state import IndexState
+from rsretrieval.index.store import Editor, build_index, editing
 
 
 class EdgeANN:
@@ -23,7 +23,7 @@ class EdgeANN:
     """
 
     _path: Path
-    _state: Searchable | None
+    _state: IndexState | None
 
     def __init__(self, *_: object) -> None:
         raise TypeError("Use EdgeANN.build(vectors, path) or EdgeANN.open(path).")
@@ -80,7 +80,7 @@ class EdgeANN:
         """Open an index as it is now. Others' later changes show once it is opened again."""
         index = cls.__new__(cls)
         index._path = Path(path).absolute()
-        index._state = Searchable(index._path)
+        index._state = IndexState(index._path)
         return index
 
     def search(
@@ -155,7 +155,7 @@ class EdgeANN:
         detail = "closed" if state is None else f"{state.options.layout}, {state.count:,} rows"
         return f"<EdgeANN {str(self._path)!r}: {detail}>"
 
-    def _snapshot(self) -> Searchable:
+    def _snapshot(self) -> IndexState:
         if (state := self._state) is None:
             raise UsageError(f"The index {self._path} is closed. Open it again.")
         return state

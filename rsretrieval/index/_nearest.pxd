@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t, uint8_t
 
 
-cdef extern from "_nearest.h" nogil:
+cdef extern from "nearest.h" nogil:
     ctypedef float (*rsr_distance_fn)(const float *, const float *, size_t, float) noexcept
     ctypedef struct rsr_distances:
         rsr_distance_fn squared, manhattan

@@ -1,13 +1,14 @@
-"""Carries vectors between the caller's numbers and the float32 space that layouts work in."""
+"""Checks the caller's numbers, and carries them to and from the float32 space of the layouts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.index import _kernels
+from rsretrieval.index import _core
 
 Floats = NDArray[np.float32]
 
@@ -32,7 +33,7 @@ class Space:
             )
         vectors = as_float(vectors)
         stored = np.empty(vectors.shape, np.float32)
-        bad = _kernels.convert(vectors, stored, self.exponent, self.metric == "cosine")
+        bad = _core.convert(vectors, stored, self.exponent, self.metric == "cosine")
         if bad < 0:
             return stored
         subject = f"The {noun}" if len(vectors) == 1 else f"{noun.capitalize()} {bad}"
@@ -43,7 +44,7 @@ class Space:
     def distances_outward(self, distances: Floats) -> Floats:
         """The caller's distances for a layout's, which may be overwritten."""
         if self.metric == "cosine":
-            _kernels.chords_to_cosine(distances)
+            _core.chords_to_cosine(distances)
             return distances
         return self.outward(distances)
 
@@ -92,3 +93,100 @@ def out_of_scale(subject: str, magnitude: float) -> InputError:
         f"{subject} holds a value of size {magnitude:.3g}, too far beyond the indexed vectors "
         "to compare with them. Check it for a nodata value."
     )
+
+
+MAX_ROWS = 2**31 - 1
+_CHUNK_VALUES = 1 << 20
+
+# Powers of two. Data is left as it is if its typical row is within _ORDINARY of 1. The other two
+# keep sums of squared differences within float32, with room for a larger query.
+_ORDINARY = 10
+_LARGEST = 50
+_SMALLEST_TYPICAL = -40
+
+
+class Rows:
+    """Rows in the layouts' space. What they give may be the source's own memory: do not write."""
+
+    def __init__(self, source: NDArray[Any], space: Space, has_zeros: bool = False) -> None:
+        self._source = source
+        self.space = space
+        self._fills = has_zeros and space.metric == "cosine"
+        self.shape: tuple[int, int] = (len(source), space.dimension)
+        self._converts = space.metric == "cosine" or space.exponent != 0
+
+    @classmethod
+    def of_stored(cls, vectors: Floats) -> Self:
+        """Rows that are in the layouts' space already."""
+        return cls(vectors, Space(vectors.shape[1], "euclidean"))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, which: slice | NDArray[np.integer[Any]]) -> Floats:
+        """C-contiguous (m, d) float32."""
+        part = self._source[which]
+        if not self._converts:
+            return np.require(part, np.float32, ["C", "A"])
+        vectors = self.space.inward(part, "vector")
+        if self._fills:
+            fill_blanks(vectors)
+        return vectors
+
+    def chunks(self) -> Iterator[Floats]:
+        """All rows in order, about 4 MB at a time."""
+        return (self[span] for span in spans(*self.shape))
+
+
+def fill_blanks(vectors: Floats) -> NDArray[np.int64]:
+    """Give zero vectors a stand-in of unit length, and return where they are.
+
+    Under cosine a search never sees these rows. Left at the centre of the sphere, they would be
+    near every other row, and so spoil the recall that a layout measures.
+    """
+    blank = np.flatnonzero(~vectors.any(axis=1))
+    vectors[blank, 0] = 1
+    return blank
+
+
+def spans(count: int, dimension: int) -> Iterator[slice]:
+    step = max(1, _CHUNK_VALUES // dimension)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def validate_vectors(vectors: ArrayLike, metric: str) -> tuple[Rows, NDArray[np.int64]]:
+    """Check a build's vectors in one pass. Returns their view, and the rows that are all zero."""
+    source = as_numbers(vectors, "vectors")
+    _check_shape(source.shape)
+    peaks = np.empty(len(source))
+    for span in spans(*source.shape):
+        part = as_float(source[span])
+        peaks[span] = np.maximum(part.max(axis=1), -part.min(axis=1))
+        if not (finite := np.isfinite(peaks[span])).all():
+            raise not_finite(f"Vector {span.start + finite.argmin()}")
+    exponent = 0 if metric == "cosine" else _exponent(peaks)
+    zeros = np.flatnonzero(peaks == 0)
+    return Rows(source, Space(source.shape[1], metric, exponent), len(zeros) > 0), zeros
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if shape[:1] == (0,):
+        raise InputError("There are no vectors to index. Give at least one.")
+    if len(shape) != 2:
+        raise InputError(f"The vectors must have the shape (rows, dimension), not {shape}.")
+    if not 1 <= shape[1] <= MAX_DIMENSION:
+        raise InputError(f"The dimension must be from 1 to {MAX_DIMENSION:,}, not {shape[1]:,}.")
+    if shape[0] > MAX_ROWS:
+        raise InputError(f"An index holds at most {MAX_ROWS:,} rows. Split the vectors.")
+
+
+def _exponent(peaks: NDArray[np.float64]) -> int:
+    """Scale by the typical row: by the largest, one stray row would flush the rest to zero."""
+    exponents = np.frexp(peaks[peaks > 0])[1]
+    if not exponents.size:
+        return 0
+    typical, largest = int(np.median(exponents)), int(exponents.max())
+    exponent = min(0 if abs(typical) <= _ORDINARY else -typical, _LARGEST - largest)
+    if typical + exponent < _SMALLEST_TYPICAL:
+        raise out_of_scale(f"Vector {peaks.argmax()}", peaks.max())
+    return max(-MAX_EXPONENT, min(exponent, MAX_EXPONENT))

@@ -1,8 +1,8 @@
 /* Checks this processor's kernels and the scalar ones against doubles, then a forest on each. */
 #include <stdio.h>
 
-#include "_forest/_grow.h"
-#include "_forest/_search.h"
+#include "forest/grow.h"
+#include "forest/search.h"
 
 #define REQUIRE(condition) \
     if (!(condition)) printf("line %d: %s\n", __LINE__, #condition), exit(1)

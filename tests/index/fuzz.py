@@ -26,8 +26,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import numpy as np
 
 from rsretrieval import RSRetrievalError
-from rsretrieval.index import EdgeANN, _kernels
-from rsretrieval.index._file import IndexFile
+from rsretrieval.index import EdgeANN, _core
+from rsretrieval.index._container import IndexFile
 from support.index_files import put_together, take_apart, with_header
 from support.vectors import clustered
 
@@ -164,7 +164,7 @@ def fuzz(options):
             except Exception as error:
                 error.add_note(f"in run {run}")
                 raise
-    print(f"{options.runs} runs of {Path(_kernels.__file__).parent}: {dict(outcomes)}")
+    print(f"{options.runs} runs of {Path(_core.__file__).parent}: {dict(outcomes)}")
     assert (
         options.runs < 100 or min(outcomes["worked"], outcomes["FormatError"]) > options.runs / 20
     )
@@ -174,6 +174,7 @@ def fuzz_sanitized(arguments):
     with tempfile.TemporaryDirectory() as folder:
         skipped = shutil.ignore_patterns("*.so", "__pycache__")
         shutil.copytree(CHECKOUT / "rsretrieval", Path(folder) / "rsretrieval", ignore=skipped)
+        shutil.copytree(CHECKOUT / "core", Path(folder) / "core")
         shutil.copy(CHECKOUT / "setup.py", folder)
         build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace", "-j", "2"]
         subprocess.run(build, cwd=folder, env=os.environ | {"RSR_SANITIZE": "1"}, check=True)
@@ -198,7 +199,7 @@ def main():
     if options.sanitize:
         sys.exit(fuzz_sanitized([word for word in sys.argv[1:] if word != "--sanitize"]))
     if "ASAN_OPTIONS" in os.environ:
-        assert b"__asan_" in Path(_kernels.__file__).read_bytes(), "this build is not sanitized"
+        assert b"__asan_" in Path(_core.__file__).read_bytes(), "this build is not sanitized"
     elif sys.platform == "linux":  # a huge allocation then fails, with a MemoryError
         used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_DATA, (used + 2 * MOST_MEMORY,) * 2)

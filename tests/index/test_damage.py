@@ -8,7 +8,7 @@ import pytest
 
 from rsretrieval._errors import FormatError
 from rsretrieval.index import EdgeANN
-from rsretrieval.index._file import IndexFile
+from rsretrieval.index._container import IndexFile
 from support.index_files import put_together, take_apart, with_header
 from support.index_isolation import isolated
 from support.vectors import clustered

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from rsretrieval._errors import InputError
-from rsretrieval.index import EdgeANN
-from rsretrieval.index._file import IndexFile
-from rsretrieval.index._forest import _core
+from rsretrieval.index import EdgeANN, _trees
+from rsretrieval.index._container import IndexFile
 from support.native import TARGETS, run_c
 from support.vectors import all_distances, clustered, recall_of
 
@@ -60,7 +59,7 @@ def test_the_split_is_algorithm_1(kernel, monkeypatch):
         random = np.random.default_rng(seed)
         points = clustered(random.integers(20, 200), random.choice([2, 5, 40, 150]), seed)
         pairs = [tuple(random.choice(len(points), 2, False)) for _ in range(1 + seed % 6)]
-        *anchors, offset = _core.Tree(points, 1, 0, 0, np.zeros(1, np.uint8)).split_from(pairs)
+        *anchors, offset = _trees.Tree(points, 1, 0, 0, np.zeros(1, np.uint8)).split_from(pairs)
         *expected, median = algorithm_1(points.astype(float), pairs)
         if anchors != expected:  # a pair and its mirror image are the same plane, and tie
             expected, median = expected[::-1], -median

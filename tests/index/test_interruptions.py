@@ -15,8 +15,8 @@ from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import StorageError
 from rsretrieval._threads import ordered_map
 from rsretrieval.index import EdgeANN
-from rsretrieval.index._forest._core import Tree
-from rsretrieval.index._writer import SectionWriter
+from rsretrieval.index._container import SectionWriter
+from rsretrieval.index._trees import Tree
 from support.index_isolation import exit_code, isolated, start
 from support.vectors import clustered
 

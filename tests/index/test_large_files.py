@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rsretrieval.index import EdgeANN
-from rsretrieval.index._forest import _core
+from rsretrieval.index import EdgeANN, _trees
 from support.index_files import put_together, take_apart
 from support.index_isolation import isolated
 from support.vectors import clustered
@@ -32,7 +31,7 @@ def test_a_row_more_than_4_gib_into_its_section(path):
     EdgeANN.build(last, path, layout="forest", trees=1)
     _, meta = take_apart(path)
     meta["layout"] |= {"rows": count, "leaf_size": count}
-    tree = _core.Tree(np.zeros((count, 1), np.float32), count, 0, 0, np.zeros(1, np.uint8))
+    tree = _trees.Tree(np.zeros((count, 1), np.float32), count, 0, 0, np.zeros(1, np.uint8))
     tree.order[:] = tree.order[::-1].copy()
     sections = {
         "forest/vectors": (4 * count * dimension, last.tobytes()),

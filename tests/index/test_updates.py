@@ -5,8 +5,8 @@ import pytest
 
 from rsretrieval._errors import InputError, StorageError, UsageError
 from rsretrieval.index import EdgeANN
-from rsretrieval.index._options import BuildOptions
-from rsretrieval.index._store import Attachment, build_index
+from rsretrieval.index._build_options import BuildOptions
+from rsretrieval.index.store import Attachment, build_index
 from support.vectors import assert_well_formed, clustered, recall_of
 
 VECTORS, QUERIES = clustered(6000), clustered(300, seed=1)
@@ -145,7 +145,7 @@ def test_a_handle_from_before_a_rebuild_cannot_change_the_new_index(build):
 
 def test_there_is_a_hint_once_added_rows_cost_time(build, caplog):
     index = build(VECTORS[:50])
-    with caplog.at_level(logging.WARNING, "rsretrieval.index._store"):
+    with caplog.at_level(logging.WARNING, "rsretrieval.index.store"):
         index.add(VECTORS[:100])
         assert "Compact" not in caplog.text
         index.add(VECTORS[:1000])

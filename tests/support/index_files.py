@@ -2,9 +2,8 @@
 
 import zlib
 
-from rsretrieval.index import _format
-from rsretrieval.index._file import IndexFile
-from rsretrieval.index._writer import SectionWriter
+from rsretrieval.index import _container
+from rsretrieval.index._container import IndexFile, SectionWriter
 
 
 def take_apart(path):
@@ -29,7 +28,7 @@ def put_together(path, sections, meta, start=0):
             out.size = file.seek(out.size + size - len(data))
             out.write(name, bytes(data))
             if size != len(data):
-                out.sections[name] = _format.Section(offset, size, 0)
+                out.sections[name] = _container.Section(offset, size, 0)
         header = out.finish(meta)
         file.seek(0)
         file.write(header)
@@ -37,6 +36,6 @@ def put_together(path, sections, meta, start=0):
 
 def with_header(data, **fields):
     """The bytes of a file with other header fields, under right header and table checksums."""
-    header = _format.unpack_header(data)[0]._replace(**fields)
+    header = _container.unpack_header(data)[0]._replace(**fields)
     header = header._replace(table_crc=zlib.crc32(data[header.table_offset : header.end]))
-    return _format.pack_header(header) + data[_format.HEADER_SIZE :]
+    return _container.pack_header(header) + data[_container.HEADER_SIZE :]

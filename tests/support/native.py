@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-CORE = Path(__file__).resolve().parents[2] / "rsretrieval" / "index"
+CORE = Path(__file__).resolve().parents[2] / "core"
 TARGETS = ("host", "aarch64")
 _FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wextra", "-Werror"]
 
@@ -23,7 +23,7 @@ def unavailable(reason):
 def run_c(source, target, folder):
     """Build `source` for one of TARGETS in `folder`, run it and return what it prints.
 
-    Headers are found from rsretrieval/index, as in `#include "_forest/_walk.h"`.
+    Headers are found from core/, as in `#include "forest/walk.h"`.
     """
     compiler, runner = ["cc"], []
     if target == "aarch64":
@@ -32,7 +32,19 @@ def run_c(source, target, folder):
         if not shutil.which(tool):
             unavailable(f"needs {tool} (Debian: gcc-aarch64-linux-gnu, qemu-user)")
     program = Path(folder) / f"{Path(source).stem}-{target}"
-    _run([*compiler, *_FLAGS, f"-I{CORE}", source, "-o", program, "-lm"])
+    _run(
+        [
+            *compiler,
+            *_FLAGS,
+            "-D_GNU_SOURCE",
+            f"-I{CORE}",
+            f"-I{CORE.parent}/rsretrieval/index",
+            source,
+            "-o",
+            program,
+            "-lm",
+        ]
+    )
     return _run([*runner, program])
 
 

@@ -6,7 +6,7 @@
 #ifndef RSR_FOREST_H
 #define RSR_FOREST_H
 
-#include "_nearest.h"
+#include "nearest.h"
 
 enum { RSR_OK, RSR_NO_MEMORY, RSR_BAD_TREES, RSR_BAD_VECTORS };
 

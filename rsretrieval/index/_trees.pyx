@@ -11,7 +11,7 @@ from rsretrieval.index._nearest cimport (
 )
 
 
-cdef extern from "_forest.h" nogil:
+cdef extern from "forest/forest.h" nogil:
     enum: RSR_OK, RSR_NO_MEMORY, RSR_BAD_TREES, RSR_BAD_VECTORS
     ctypedef struct rsr_node:
         pass
@@ -26,7 +26,7 @@ cdef extern from "_forest.h" nogil:
     void rsr_list_set(uint8_t *rows, size_t bits, size_t at, uint32_t row)
 
 
-cdef extern from "_grow.h" nogil:
+cdef extern from "forest/grow.h" nogil:
     ctypedef struct rsr_pair:
         uint32_t first, second
     ctypedef struct rsr_sample:
@@ -53,7 +53,7 @@ cdef extern from "_grow.h" nogil:
     float rsr_split(const rsr_grower *grower, rsr_pair pair, uint32_t *rows, size_t count)
 
 
-cdef extern from "_search.h" nogil:
+cdef extern from "forest/search.h" nogil:
     enum: RSR_SCAN_SHARE
     int rsr_search(const rsr_forest *forest, const float *query, size_t effort,
                    const uint8_t *mask, size_t eligible, rsr_nearest *nearest)

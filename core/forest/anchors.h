@@ -2,7 +2,7 @@
 #ifndef RSR_ANCHORS_H
 #define RSR_ANCHORS_H
 
-#include "_forest.h"
+#include "forest.h"
 
 /* The paper stops when a set of candidates repeats, which a long cycle can put off. */
 #define RSR_MAX_ITERATIONS 8

@@ -2,7 +2,7 @@
 #ifndef RSR_SEARCH_H
 #define RSR_SEARCH_H
 
-#include "_walk.h"
+#include "walk.h"
 
 /* A scan reads rows in order and no nodes, so it is the cheaper way to examine this share of the
    eligible rows or more. */

@@ -5,7 +5,7 @@
 #include <math.h>
 #include <stddef.h>
 
-#include "_cpu.h"
+#include "cpu.h"
 
 /* Distances are compared with their bound after each stretch of this many values. */
 #define RSR_STRETCH 128

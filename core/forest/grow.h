@@ -2,7 +2,7 @@
 #ifndef RSR_GROW_H
 #define RSR_GROW_H
 
-#include "_anchors.h"
+#include "anchors.h"
 
 /* Anchors are chosen on a tenth of a node, within these limits. */
 #define RSR_LEAST_SAMPLE 64

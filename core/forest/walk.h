@@ -2,7 +2,7 @@
 #ifndef RSR_WALK_H
 #define RSR_WALK_H
 
-#include "_forest.h"
+#include "forest.h"
 
 typedef struct {
     float cost; /* the summed squares of the margins crossed on the way here */
