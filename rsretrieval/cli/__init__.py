@@ -6,7 +6,7 @@ import importlib
 import click
 
 from rsretrieval import __version__
-from rsretrieval.cli._reporting import failures_in_one_line, notices_on_stderr
+from rsretrieval.cli._console import failures_in_one_line, notices_on_stderr
 
 # The summaries are here so that --help imports no command.
 _SECTIONS = {

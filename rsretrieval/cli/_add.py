@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import Command
 
 from rsretrieval._text import counted, printable
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._encoder_options import weights_option
+from rsretrieval.cli._options import weights_option
 from rsretrieval.cli._options import index_argument, root_option
-from rsretrieval.cli._source_options import source_options
+from rsretrieval.cli._options import source_options
 
 
-@click.command("add")
+@click.command("add", cls=Command)
 @index_argument
 @click.argument("source", type=click.Path())
 @click.option("--replace", is_flag=True, help="Embed anew the scenes that are indexed already.")

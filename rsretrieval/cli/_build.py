@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import Command
 
 from rsretrieval.cli._config import config_option
-from rsretrieval.cli._destinations import check_index_place
+from rsretrieval.cli._console import check_writable
+from rsretrieval.catalog import Catalog
 from rsretrieval.cli._embed import run_embed
-from rsretrieval.cli._encoder_options import encoder_options
-from rsretrieval.cli._index import output_option, run_index, suggest_search
-from rsretrieval.cli._index_options import INDEX_OPTION_NAMES, index_options
-from rsretrieval.cli._job_options import job_options
-from rsretrieval.cli._source_options import source_options
-from rsretrieval.index.store import BuildOptions
+from rsretrieval.cli._options import encoder_options
+from rsretrieval.cli._index import index_output, run_index, suggest_search
+from rsretrieval.cli._options import values_of, index_options
+from rsretrieval.cli._options import job_options
+from rsretrieval.cli._options import source_options
 
 _log = logging.getLogger(__name__)
 
@@ -26,9 +27,9 @@ Examples:
   rsretrieval build --config configs/millionaid.toml"""
 
 
-@click.command("build", epilog=_EXAMPLES)
+@click.command("build", cls=Command, epilog=_EXAMPLES)
 @click.argument("source", type=click.Path())
-@output_option
+@index_output
 @click.option(
     "--features",
     type=click.Path(path_type=Path),
@@ -37,9 +38,9 @@ Examples:
 )
 @config_option
 @encoder_options
+@source_options
 @index_options
 @job_options
-@source_options
 def command(source: str, output: Path, features: Path | None, **options: Any) -> None:
     """Embed the images of SOURCE, and index them.
 
@@ -47,9 +48,9 @@ def command(source: str, output: Path, features: Path | None, **options: Any) ->
     Parquet, so a second run embeds only what is new or changed.
     """
     # Embedding can take days. Whatever would stop the indexing has to show before it.
-    shape = {name: options[name] for name in (*INDEX_OPTION_NAMES, "threads")}
-    BuildOptions.checked(**shape)
-    check_index_place(output)
+    shape = values_of(index_options, options) | {"threads": options["threads"]}
+    check_writable(output)
+    Catalog.check_build(output, **shape)
     features = features or _beside(output)
     if features.resolve().is_relative_to(output.resolve()):
         raise click.UsageError(f"The index {output} and its --features need different names.")

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from rsretrieval._errors import FormatError, NotFoundError, StorageError, UsageError
-from rsretrieval.cli._source_options import CommaList
+from rsretrieval import FormatError, NotFoundError, StorageError, UsageError
+from rsretrieval.cli._notations import CommaList
 
 VERSION = 1
 # One config serves all four commands, so its keys say which stage's file an `output` is.

@@ -8,18 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import output_option
+from rsretrieval.cli._options import Command
 import numpy as np
 import rasterio
 from PIL import Image
 
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import require
-from rsretrieval.catalog import Catalog, Hits, _output
-from rsretrieval.cli._destinations import check_writable
+from rsretrieval.catalog import Catalog, Hits
+from rsretrieval.cli._console import check_writable
 from rsretrieval.cli._embed import run_embed
-from rsretrieval.cli._encoder_options import encoder_options
+from rsretrieval.cli._options import encoder_options
 from rsretrieval.cli._index import run_index
-from rsretrieval.cli._results import print_results, write_sheets
+from rsretrieval.cli._printing import print_hits, write_sheets
 
 _log = logging.getLogger(__name__)
 
@@ -33,16 +35,8 @@ _PLACES = {
 }
 
 
-@click.command("demo")
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    default="demo",
-    show_default=True,
-    metavar="DIR",
-    help="The folder for the map, its index and the result page.",
-)
+@click.command("demo", cls=Command)
+@output_option("DIR", "The folder for the map, its index and the result page.", default="demo", show_default=True)
 @encoder_options
 def command(output: Path, model: str | None, **options: Any) -> None:
     """Find places like the Sahara, the Amazon and the Himalaya on NASA's Blue Marble.
@@ -61,7 +55,9 @@ def command(output: Path, model: str | None, **options: Any) -> None:
     run_index(features, index, {})
     with Catalog.open(index) as catalog:
         results = [_elsewhere(catalog, name) for name in _PLACES]
-        print_results("\n" + _output.to_table(results) + "\n")
+        click.echo()
+        print_hits(results, "table")
+        click.echo()
         write_sheets(results, output / "hits.html", output / "hits.png")
     _log.info("Next: rsretrieval search %s --at 138,36 --html hits.html", shlex.quote(str(index)))
     _log.info("Or:   rsretrieval serve %s", shlex.quote(str(index)))

@@ -6,35 +6,31 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import output_option
+from rsretrieval.cli._options import Command
 
 from rsretrieval._text import counted, printable
 from rsretrieval.cli._config import config_option
-from rsretrieval.cli._encoder_options import ENCODER_OPTION_NAMES, encoder_options
-from rsretrieval.cli._job_options import JOB_OPTION_NAMES, job_options
-from rsretrieval.cli._source_options import SOURCE_OPTION_NAMES, source_options
+from rsretrieval.cli._options import values_of, encoder_options
+from rsretrieval.cli._options import job_options
+from rsretrieval.cli._options import source_options
 from rsretrieval.datasets import open_dataset
 from rsretrieval.features import embed, load_encoder
 from rsretrieval.features.extraction import EmbedSummary
 
 
-@click.command("embed")
+@click.command("embed", cls=Command)
 @click.argument("source", type=click.Path())
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(),
-    required=True,
-    metavar="FEATURES",
-    help="The folder of Parquet parts to write or to bring up to date.",
-)
+@output_option("FEATURES", "The folder of Parquet parts to write or to bring up to date.")
 @config_option
 @encoder_options
-@job_options
 @source_options
-def command(source: str, output: str, **options: Any) -> None:
+@job_options
+def command(source: str, output: Path, **options: Any) -> None:
     """Write the embeddings of SOURCE as a folder of Parquet parts.
 
     SOURCE is a folder, one raster, a manifest or a scene table. Run again, the command goes on
@@ -47,15 +43,11 @@ def run_embed(
     source: str | os.PathLike[str], output: str | os.PathLike[str], options: Mapping[str, Any]
 ) -> EmbedSummary:
     """Run the job with a command's source, encoder and job options, and print what it did."""
-
-    def chosen(names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: options[name] for name in names if name in options}
-
     # The source comes first: a mistyped path should not wait for a network to load.
-    dataset = open_dataset(source, **chosen(SOURCE_OPTION_NAMES))
-    model = load_encoder(**chosen(ENCODER_OPTION_NAMES))
+    dataset = open_dataset(source, **values_of(source_options, options))
+    model = load_encoder(**values_of(encoder_options, options))
     with _terminating_like_ctrl_c(), redirect_stdout(sys.stderr):  # Ray prints its notices.
-        summary = embed(dataset, output, model=model, **chosen(JOB_OPTION_NAMES))
+        summary = embed(dataset, output, model=model, **values_of(job_options, options))
     click.echo(printable(_describe(summary)))
     return summary
 

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import Command
 
 from rsretrieval._text import aligned
 from rsretrieval.catalog import Catalog
-from rsretrieval.catalog._evaluate import Evaluation, evaluate
-from rsretrieval.cli._info import describe_encoder
+from rsretrieval.catalog import Evaluation
 from rsretrieval.cli._options import effort_options, format_option, index_argument, k_option
-from rsretrieval.cli._results import print_results
+from rsretrieval.cli._printing import print_results
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=Command)
 @index_argument
 @k_option
 @click.option(
@@ -42,7 +42,7 @@ from rsretrieval.cli._results import print_results
 @effort_options
 @format_option("table", "json")
 def command(
-    index: Path, output_format: str, effort: int, recall: float, exact: bool, **options: Any
+    index: Path, output_format: str, **options: Any
 ) -> None:
     """Measure how well the encoder and the settings of INDEX suit its scenes.
 
@@ -51,8 +51,7 @@ def command(
     which judges the index.
     """
     with Catalog.open(index) as catalog:
-        tuning = {"effort": effort, "recall": recall, "exact": exact}
-        result = evaluate(catalog._snapshot, tuning=tuning, **options)
+        result = catalog.evaluate(**options)
         info = catalog.info()
     if output_format == "json":
         facts = {name: info[name] for name in ("path", "scenes", "layout", "metric", "bytes")}
@@ -67,7 +66,7 @@ def _summary(result: Evaluation, info: dict[str, Any]) -> str:
     if result.recall is not None:
         recall = f"{result.recall:.3f} against exact search, over {result.recall_queries:,} queries"
     rows = [
-        ("encoder", describe_encoder(info["encoder"])),
+        ("encoder", info["encoder_description"]),
         ("index", f"{info['scenes']:,} scenes, {info['layout']}, {info['metric']} distance"),
         (f"recall@{result.k}", recall),
     ]

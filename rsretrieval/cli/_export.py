@@ -1,39 +1,31 @@
-"""`rsretrieval export`."""
+"""rsretrieval export"""
 
 import logging
 from pathlib import Path
 
 import click
+from rsretrieval.cli._options import output_option
 
 from rsretrieval._text import aligned, counted, format_size
 from rsretrieval.catalog import Catalog
-from rsretrieval.catalog._export import HITS, LEAST_SHARED_HITS, export_bundle
-from rsretrieval.cli._encoder_options import weights_option
+from rsretrieval.cli._options import weights_option
 from rsretrieval.cli._options import index_argument, root_option
-from rsretrieval.cli._results import print_results
+from rsretrieval.cli._printing import print_results
 from rsretrieval.features.encoders import describe_spec
 
-_log = logging.getLogger(__name__)
 
 
 @click.command("export")
 @index_argument
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=click.Path(path_type=Path),
-    metavar="BUNDLE",
-    help="The folder to write.",
-)
+@output_option("BUNDLE", "The folder to write.")
 @click.option("--int8", is_flag=True, help="8-bit weights: about a quarter of the size.")
 @click.option(
     "--min-agreement",
     type=click.FloatRange(0, 1),
-    default=LEAST_SHARED_HITS,
+    default=0.8,
     show_default=True,
     metavar="SHARE",
-    help=f"Refuse an export that finds less of torch's top {HITS} hits.",
+    help=f"Refuse an export that finds less of torch's top 10 hits.",
 )
 @weights_option
 @root_option
@@ -51,16 +43,11 @@ def command(
     bundle can be moved anywhere, and stands for the index in every other command.
     """
     with Catalog.open(index, root=root) as catalog:
-        snapshot = catalog._snapshot
-        agreement = export_bundle(
-            snapshot, output, int8=int8, weights=weights, least_shared_hits=min_agreement
-        )
+        agreement = catalog.export(output, int8=int8, weights=weights, min_agreement=min_agreement)
+        encoder = catalog.info()["encoder_description"]
     size = format_size(sum(file.stat().st_size for file in output.iterdir()))
-    encoder = describe_spec(snapshot.meta["encoder"])
     lines = [("bundle", f"{output} ({size})"), ("encoder", encoder)]
-    if agreement is None:
-        _log.info("The builtin encoder is part of the package, so the bundle needs no ONNX file.")
-    else:
+    if agreement is not None:
         cosines = (
             f"cosine {agreement.mean_cosine:.5f} on average, least {agreement.least_cosine:.5f}"
         )
@@ -68,6 +55,6 @@ def command(
             ("precision", "int8" if int8 else "float32"),
             ("agreement", f"with torch, on {counted(agreement.scenes, 'scene')}"),
             ("  embeddings", cosines),
-            (f"  top-{HITS} hits", f"{agreement.shared_hits:.1%} the same"),
+            (f"  top-10 hits", f"{agreement.shared_hits:.1%} the same"),
         ]
     print_results(aligned(lines, "<<"))

@@ -7,28 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import output_option
+from rsretrieval.cli._options import Command
 
 from rsretrieval._text import counted, format_size, printable
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._config import config_option
-from rsretrieval.cli._destinations import check_index_place
-from rsretrieval.cli._index_options import index_options
+from rsretrieval.cli._console import check_writable
+from rsretrieval.cli._options import index_options
 
 _log = logging.getLogger(__name__)
 
-output_option = click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    required=True,
-    metavar="FILE",
-    help="The index to write, such as scenes.rsr.",
-)
+index_output = output_option("FILE", "The index to write, such as scenes.rsr.")
 
 
-@click.command("index")
+@click.command("index", cls=Command)
 @click.argument("features", type=click.Path(path_type=Path))
-@output_option
+@index_output
 @config_option
 @index_options
 @click.option("--threads", type=int, metavar="N", help="Threads to build on.  [default: all cores]")
@@ -38,7 +33,8 @@ def command(features: Path, output: Path, **options: Any) -> None:
     FEATURES is a folder that `embed` wrote, others' Parquet (a file or a folder), a .npy file or
     an ann-benchmarks HDF5 file. Others' embeddings are searched by scene id or by vector.
     """
-    check_index_place(output)
+    check_writable(output)
+    Catalog.check_build(output, **options)
     run_index(features, output, options)
     suggest_search(output)
 
@@ -54,7 +50,7 @@ def run_index(features: Path, output: Path, options: Mapping[str, Any]) -> None:
 
 def suggest_search(index: Path) -> None:
     with Catalog.open(index) as catalog:
-        first = catalog._snapshot.records.scene(0)
-        by_image = catalog._snapshot.meta["encoder"] and first.window is None
+        first = next(catalog.scenes())
+        by_image = catalog.info()["encoder"] and first.window is None
     query = [first.path] if by_image else ["--id", first.id]
     _log.info("Next: %s", shlex.join(["rsretrieval", "search", str(index), *query]))

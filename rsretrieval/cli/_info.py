@@ -10,7 +10,7 @@ import click
 from rsretrieval._text import aligned, format_size
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._options import format_option, index_argument
-from rsretrieval.cli._results import print_results
+from rsretrieval.cli._printing import print_results
 from rsretrieval.features.encoders import describe_spec
 
 _MOST_NAMED = 12
@@ -29,8 +29,6 @@ def command(index: Path, output_format: str) -> None:
         print_results(f"{_facts(info)}\n{_sections(info)}")
 
 
-def describe_encoder(spec: Mapping[str, Any] | None) -> str:
-    return describe_spec(spec) if spec else "none: the embeddings were made elsewhere"
 
 
 def _facts(info: Mapping[str, Any]) -> str:
@@ -40,7 +38,7 @@ def _facts(info: Mapping[str, Any]) -> str:
         "index": f"{info['path']} (format version {info['format_version']})",
         "scenes": f"{info['scenes']:,}" + (f" ({pending}, not yet compacted)" if pending else ""),
         "size": format_size(info["bytes"]) + each,
-        "encoder": describe_encoder(info["encoder"]),
+        "encoder": info["encoder_description"],
         "vectors": f"{info['dimension']}-d, {info['metric']} distance",
         "layout": f"{info['layout']} ({_settings(info['options'])})",
         "recall@10": f"{info['recall']:.3f} at the default effort of {info['effort']:,}",

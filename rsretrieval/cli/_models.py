@@ -1,4 +1,4 @@
-"""`rsretrieval models`."""
+"""rsretrieval models"""
 
 import json
 
@@ -6,7 +6,7 @@ import click
 
 from rsretrieval._text import aligned
 from rsretrieval.cli._options import format_option
-from rsretrieval.features.encoders import list_encoders
+from rsretrieval.features import list_encoders
 
 
 @click.command("models")

@@ -4,23 +4,18 @@ from pathlib import Path
 from typing import Any
 
 import click
+from rsretrieval.cli._options import output_option
+from rsretrieval.cli._options import Command
 
 from rsretrieval.cli._config import config_option
-from rsretrieval.cli._destinations import check_writable
-from rsretrieval.cli._source_options import source_options
+from rsretrieval.cli._console import check_writable
+from rsretrieval.cli._options import source_options
 from rsretrieval.datasets import prepare
 
 
-@click.command("prepare")
+@click.command("prepare", cls=Command)
 @click.argument("source", type=click.Path())
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(),
-    required=True,
-    metavar="FILE",
-    help="The scene table to write, such as scenes.parquet.",
-)
+@output_option("FILE", "The scene table to write, such as scenes.parquet.")
 @config_option
 @click.option(
     "--check",
@@ -35,11 +30,11 @@ from rsretrieval.datasets import prepare
     help="Also write each scene there as a GeoTIFF.",
 )
 @source_options
-def command(source: str, output: str, **options: Any) -> None:
+def command(source: str, output: Path, **options: Any) -> None:
     """List, check and tile SOURCE, and write its scene table.
 
     SOURCE is a folder, one raster, a manifest (CSV, TSV or Parquet) or a scene table. The result
     is a SOURCE for embed and build, and remembers the options given here.
     """
-    check_writable(Path(output))
+    check_writable(output)
     click.echo(prepare(source, output, **options))

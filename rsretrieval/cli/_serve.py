@@ -8,7 +8,7 @@ import click
 from rsretrieval._errors import require
 from rsretrieval._text import counted
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._encoder_options import weights_option
+from rsretrieval.cli._options import weights_option
 from rsretrieval.cli._options import index_argument, root_option
 
 _log = logging.getLogger(__name__)

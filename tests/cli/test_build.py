@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from rsretrieval.cli._index_options import Size
+from rsretrieval.cli._notations import Size
 from support.catalogs import vectors
 from support.commands import as_json, found, invoke, refusal, succeed
 

@@ -1,16 +1,19 @@
-"""What the commands say on stderr: notices, warnings and the last line of a failure."""
+"""What the commands say on stderr: notices, warnings, and failures, as early as can be."""
 
 import logging
 import os
 import sys
+import tempfile
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from contextlib import contextmanager, suppress
 
 import click
 
-from rsretrieval._errors import RSRetrievalError, UsageError
+from rsretrieval._atomic import storage_errors
+from rsretrieval import RSRetrievalError, StorageError, UsageError
 from rsretrieval._text import printable
 
 _FAILED, _MISUSED = 1, 2
@@ -52,6 +55,18 @@ def failures_in_one_line() -> Iterator[None]:
         raise
     except (Exception, KeyboardInterrupt) as error:
         raise click.exceptions.Exit(_report(error)) from None
+
+
+def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse an output's place before the work that would fill it."""
+    with storage_errors(path):
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "not a regular file"
+            raise StorageError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
+        if path.exists() and any(path.samefile(it) for it in map(Path, inputs) if it.exists()):
+            raise UsageError(f"{path} is both an input and an output. Choose another name.")
+        folder = next(filter(Path.exists, path.resolve().parents))
+        tempfile.TemporaryFile(dir=folder).close()
 
 
 def _report(error: BaseException) -> int:
