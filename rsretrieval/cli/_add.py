@@ -4,13 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import Command
 
 from rsretrieval._text import counted, printable
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._options import weights_option
-from rsretrieval.cli._options import index_argument, root_option
-from rsretrieval.cli._options import source_options
+from rsretrieval.cli._options import (
+    Command,
+    index_argument,
+    root_option,
+    source_options,
+    weights_option,
+)
 
 
 @click.command("add", cls=Command)

@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import Command
 
+from rsretrieval.catalog import Catalog
 from rsretrieval.cli._config import config_option
 from rsretrieval.cli._console import check_writable
-from rsretrieval.catalog import Catalog
 from rsretrieval.cli._embed import run_embed
-from rsretrieval.cli._options import encoder_options
 from rsretrieval.cli._index import index_output, run_index, suggest_search
-from rsretrieval.cli._options import values_of, index_options
-from rsretrieval.cli._options import job_options
-from rsretrieval.cli._options import source_options
+from rsretrieval.cli._options import (
+    Command,
+    encoder_options,
+    index_options,
+    job_options,
+    source_options,
+    values_of,
+)
 
 _log = logging.getLogger(__name__)
 

@@ -7,13 +7,13 @@ import tempfile
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import click
 
-from rsretrieval._atomic import storage_errors
 from rsretrieval import RSRetrievalError, StorageError, UsageError
+from rsretrieval._atomic import storage_errors
 from rsretrieval._text import printable
 
 _FAILED, _MISUSED = 1, 2

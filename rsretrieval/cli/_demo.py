@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import output_option
-from rsretrieval.cli._options import Command
 import numpy as np
 import rasterio
 from PIL import Image
@@ -19,8 +17,8 @@ from rsretrieval._errors import require
 from rsretrieval.catalog import Catalog, Hits
 from rsretrieval.cli._console import check_writable
 from rsretrieval.cli._embed import run_embed
-from rsretrieval.cli._options import encoder_options
 from rsretrieval.cli._index import run_index
+from rsretrieval.cli._options import Command, encoder_options, output_option
 from rsretrieval.cli._printing import print_hits, write_sheets
 
 _log = logging.getLogger(__name__)
@@ -36,7 +34,12 @@ _PLACES = {
 
 
 @click.command("demo", cls=Command)
-@output_option("DIR", "The folder for the map, its index and the result page.", default="demo", show_default=True)
+@output_option(
+    "DIR",
+    "The folder for the map, its index and the result page.",
+    default="demo",
+    show_default=True,
+)
 @encoder_options
 def command(output: Path, model: str | None, **options: Any) -> None:
     """Find places like the Sahara, the Amazon and the Himalaya on NASA's Blue Marble.

@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import output_option
-from rsretrieval.cli._options import Command
 
 from rsretrieval._text import counted, printable
 from rsretrieval.cli._config import config_option
-from rsretrieval.cli._options import values_of, encoder_options
-from rsretrieval.cli._options import job_options
-from rsretrieval.cli._options import source_options
+from rsretrieval.cli._options import (
+    Command,
+    encoder_options,
+    job_options,
+    output_option,
+    source_options,
+    values_of,
+)
 from rsretrieval.datasets import open_dataset
 from rsretrieval.features import embed, load_encoder
 from rsretrieval.features.extraction import EmbedSummary

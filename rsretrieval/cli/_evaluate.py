@@ -6,12 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import Command
 
 from rsretrieval._text import aligned
-from rsretrieval.catalog import Catalog
-from rsretrieval.catalog import Evaluation
-from rsretrieval.cli._options import effort_options, format_option, index_argument, k_option
+from rsretrieval.catalog import Catalog, Evaluation
+from rsretrieval.cli._options import (
+    Command,
+    effort_options,
+    format_option,
+    index_argument,
+    k_option,
+)
 from rsretrieval.cli._printing import print_results
 
 
@@ -41,9 +45,7 @@ from rsretrieval.cli._printing import print_results
 )
 @effort_options
 @format_option("table", "json")
-def command(
-    index: Path, output_format: str, **options: Any
-) -> None:
+def command(index: Path, output_format: str, **options: Any) -> None:
     """Measure how well the encoder and the settings of INDEX suit its scenes.
 
     Each scene is searched for among the others. Precision and mAP say how often the hits have its

@@ -1,18 +1,13 @@
 """rsretrieval export"""
 
-import logging
 from pathlib import Path
 
 import click
-from rsretrieval.cli._options import output_option
 
 from rsretrieval._text import aligned, counted, format_size
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._options import weights_option
-from rsretrieval.cli._options import index_argument, root_option
+from rsretrieval.cli._options import index_argument, output_option, root_option, weights_option
 from rsretrieval.cli._printing import print_results
-from rsretrieval.features.encoders import describe_spec
-
 
 
 @click.command("export")
@@ -25,7 +20,7 @@ from rsretrieval.features.encoders import describe_spec
     default=0.8,
     show_default=True,
     metavar="SHARE",
-    help=f"Refuse an export that finds less of torch's top 10 hits.",
+    help="Refuse an export that finds less of torch's top 10 hits.",
 )
 @weights_option
 @root_option
@@ -55,6 +50,6 @@ def command(
             ("precision", "int8" if int8 else "float32"),
             ("agreement", f"with torch, on {counted(agreement.scenes, 'scene')}"),
             ("  embeddings", cosines),
-            (f"  top-10 hits", f"{agreement.shared_hits:.1%} the same"),
+            ("  top-10 hits", f"{agreement.shared_hits:.1%} the same"),
         ]
     print_results(aligned(lines, "<<"))

@@ -7,14 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import output_option
-from rsretrieval.cli._options import Command
 
 from rsretrieval._text import counted, format_size, printable
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._config import config_option
 from rsretrieval.cli._console import check_writable
-from rsretrieval.cli._options import index_options
+from rsretrieval.cli._options import Command, index_options, output_option
 
 _log = logging.getLogger(__name__)
 

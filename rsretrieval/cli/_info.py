@@ -11,7 +11,6 @@ from rsretrieval._text import aligned, format_size
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._options import format_option, index_argument
 from rsretrieval.cli._printing import print_results
-from rsretrieval.features.encoders import describe_spec
 
 _MOST_NAMED = 12
 
@@ -27,8 +26,6 @@ def command(index: Path, output_format: str) -> None:
         print_results(json.dumps(info, indent=2) + "\n")
     else:
         print_results(f"{_facts(info)}\n{_sections(info)}")
-
-
 
 
 def _facts(info: Mapping[str, Any]) -> str:

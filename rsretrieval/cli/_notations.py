@@ -65,5 +65,3 @@ def parse_shard(
 
 def parse_ray(context: click.Context, option: click.Parameter, text: str | None) -> bool | str:
     return text == NO_ADDRESS or text or False
-
-

@@ -101,7 +101,12 @@ k_option = _option(
 )
 effort_options = heading(
     "Speed and recall",
-    _option("--recall", float, "SHARE", "Search hard enough for this recall.  [default: that of the build]"),
+    _option(
+        "--recall",
+        float,
+        "SHARE",
+        "Search hard enough for this recall.  [default: that of the build]",
+    ),
     _option("--effort", int, "ROWS", "Or examine about this many rows."),
     click.option(
         "--exact",
@@ -111,11 +116,29 @@ effort_options = heading(
 )
 filter_options = heading(
     "Filters",
-    _option("--bbox", Numbers("W,S,E,N"), None, "Only scenes that touch this box, in degrees. West above east crosses 180."),
-    _option("--label", str, "NAME", "Only scenes with this label. Repeat it for any of several.", multiple=True, callback=lambda context, option, labels: labels or None),
+    _option(
+        "--bbox",
+        Numbers("W,S,E,N"),
+        None,
+        "Only scenes that touch this box, in degrees. West above east crosses 180.",
+    ),
+    _option(
+        "--label",
+        str,
+        "NAME",
+        "Only scenes with this label. Repeat it for any of several.",
+        multiple=True,
+        callback=lambda context, option, labels: labels or None,
+    ),
     _option("--since", str, "DATE", "Only scenes from this day, month or year on."),
     _option("--until", str, "DATE", "Only scenes up to the end of this one."),
-    _option("--where", str, "CONDITION", "Only scenes whose column is so, as in country=Spain or 'cloud<10'. Can be repeated.", multiple=True),
+    _option(
+        "--where",
+        str,
+        "CONDITION",
+        "Only scenes whose column is so, as in country=Spain or 'cloud<10'. Can be repeated.",
+        multiple=True,
+    ),
 )
 
 # Opening a source: the keywords of `open_dataset`.
@@ -128,27 +151,48 @@ _PIXELS = "Reading pixels, where the files do not describe themselves"
 read_options = heading(
     _PIXELS,
     _option("--sensor", str, "NAME", f"Band names, scale and nodata from a preset: {_SENSORS}."),
-    _option("--bands", CommaList(), None, "Name or pick bands: blue,green,red,-,nir or 4,3,2 or red=4,green=3,blue=2."),
+    _option(
+        "--bands",
+        CommaList(),
+        None,
+        "Name or pick bands: blue,green,red,-,nir or 4,3,2 or red=4,green=3,blue=2.",
+    ),
     _choice("--units", "picture reflectance raw", "What the values are."),
     _option("--scale", float, None, "Multiply stored values by this, in place of the file's."),
     _option("--offset", float, None, "Then add this, in place of the file's."),
     _option("--nodata", float, None, "The fill value of files that declare none."),
-    _option("--max-pixels", int, "N", "Refuse to decode more pixels at once.  [default: 32,768 squared]"),
+    _option(
+        "--max-pixels", int, "N", "Refuse to decode more pixels at once.  [default: 32,768 squared]"
+    ),
 )
 source_options = together(
     heading(
         "Choosing scenes",
         tile_options,
-        _choice("--dataset", "folder millionaid hiucd gun", "The folder's layout.  [default: folder]"),
+        _choice(
+            "--dataset", "folder millionaid hiucd gun", "The folder's layout.  [default: folder]"
+        ),
         _option("--splits", CommaList(), None, "Keep only these splits, such as train,val."),
         _option("--years", CommaList(), None, "Keep only these years, such as 2018,2019."),
-        _option("--min-valid", float, "SHARE", "Skip scenes with less data than this.  [default: 0.5 of a tile, 0.2 of an image]"),
+        _option(
+            "--min-valid",
+            float,
+            "SHARE",
+            "Skip scenes with less data than this.  [default: 0.5 of a tile, 0.2 of an image]",
+        ),
     ),
     read_options,
-    heading(_PIXELS, _option("--crs", str, "CRS", "The coordinate system of files that declare none.")),
+    heading(
+        _PIXELS, _option("--crs", str, "CRS", "The coordinate system of files that declare none.")
+    ),
     heading(
         "Manifests",
-        _option("--image-root", click.Path(), "DIR", "Where a manifest's paths start, or where a scene table's imagery has moved."),
+        _option(
+            "--image-root",
+            click.Path(),
+            "DIR",
+            "Where a manifest's paths start, or where a scene table's imagery has moved.",
+        ),
         _option("--encoding", str, "NAME", "A manifest's code page, such as cp1252."),
         _option("--date-format", str, "FORMAT", "How a manifest writes dates, such as %d/%m/%Y."),
         _choice("--decimal", "point comma", "A manifest's decimal mark."),
@@ -159,11 +203,32 @@ source_options = together(
 
 encoder_options = heading(
     "Encoder",
-    _option("--model", str, "NAME", "An encoder from `rsretrieval models`.  [default: prithvi-100m if it can be loaded, else builtin]"),
+    _option(
+        "--model",
+        str,
+        "NAME",
+        "An encoder from `rsretrieval models`.  "
+        "[default: prithvi-100m if it can be loaded, else builtin]",
+    ),
     _option("--weights", _PATH, "FILE", "A checkpoint, in place of the model's published weights."),
-    _option("--device", str, "NAME", "Where a network runs: auto, cpu, cuda, cuda:N, mps or torch-cpu.  [default: auto]"),
-    _option("--input-size", int, "PX", "Resize scenes to this for a network.  [default: the size it was trained at]"),
-    _choice("--rgb-recipe", "ibm dataset", "Standardise by the network's statistics (ibm) or by the collection's own (dataset).  [default: ibm]"),
+    _option(
+        "--device",
+        str,
+        "NAME",
+        "Where a network runs: auto, cpu, cuda, cuda:N, mps or torch-cpu.  [default: auto]",
+    ),
+    _option(
+        "--input-size",
+        int,
+        "PX",
+        "Resize scenes to this for a network.  [default: the size it was trained at]",
+    ),
+    _choice(
+        "--rgb-recipe",
+        "ibm dataset",
+        "Standardise by the network's statistics (ibm) or by the collection's own (dataset).  "
+        "[default: ibm]",
+    ),
 )
 job_options = heading(
     "Running the job",
@@ -171,9 +236,29 @@ job_options = heading(
         "--strict/--no-strict",
         help="Stop at the first bad file, instead of listing it beside the output.",
     ),
-    _option("--shard", str, "I/N", "Do one of N shares, counted from 0 or from 1. All may run at once on one output.", callback=parse_shard),
-    _option("--ray", str, "[ADDRESS]", "Run on Ray Data: on this machine, or on the cluster at ADDRESS (or auto).", is_flag=False, flag_value=NO_ADDRESS, callback=parse_ray),
-    _option("--threads", click.IntRange(min=1), "N", "Threads that decode images; with --ray, the cores of each actor.  [default: by the number of cores]"),
+    _option(
+        "--shard",
+        str,
+        "I/N",
+        "Do one of N shares, counted from 0 or from 1. All may run at once on one output.",
+        callback=parse_shard,
+    ),
+    _option(
+        "--ray",
+        str,
+        "[ADDRESS]",
+        "Run on Ray Data: on this machine, or on the cluster at ADDRESS (or auto).",
+        is_flag=False,
+        flag_value=NO_ADDRESS,
+        callback=parse_ray,
+    ),
+    _option(
+        "--threads",
+        click.IntRange(min=1),
+        "N",
+        "Threads that decode images; with --ray, the cores of each actor.  "
+        "[default: by the number of cores]",
+    ),
 )
 
 # Indexing: the keywords of `Catalog.build`.
@@ -181,9 +266,22 @@ job_options = heading(
 index_options = heading(
     "Index",
     _option("--max-size", Size(), None, "Build the best index that fits, as in 50MB."),
-    _option("--recall", float, "SHARE", "The share of the true ten nearest that a search should find.  [default: 0.95]"),
-    _choice("--metric", "euclidean cosine manhattan", "manhattan needs the forest layout.  [default: euclidean]"),
-    _choice("--layout", "packed forest", "packed is small and fast; forest is the paper's, with exact distances.  [default: packed]"),
+    _option(
+        "--recall",
+        float,
+        "SHARE",
+        "The share of the true ten nearest that a search should find.  [default: 0.95]",
+    ),
+    _choice(
+        "--metric",
+        "euclidean cosine manhattan",
+        "manhattan needs the forest layout.  [default: euclidean]",
+    ),
+    _choice(
+        "--layout",
+        "packed forest",
+        "packed is small and fast; forest is the paper's, with exact distances.  [default: packed]",
+    ),
     click.option(
         "--keep-vectors/--no-keep-vectors",
         default=None,

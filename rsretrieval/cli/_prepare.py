@@ -4,12 +4,10 @@ from pathlib import Path
 from typing import Any
 
 import click
-from rsretrieval.cli._options import output_option
-from rsretrieval.cli._options import Command
 
 from rsretrieval.cli._config import config_option
 from rsretrieval.cli._console import check_writable
-from rsretrieval.cli._options import source_options
+from rsretrieval.cli._options import Command, output_option, source_options
 from rsretrieval.datasets import prepare
 
 

@@ -1,6 +1,7 @@
 """rsretrieval serve"""
 
 import logging
+from functools import partial
 from pathlib import Path
 
 import click
@@ -8,12 +9,9 @@ import click
 from rsretrieval._errors import require
 from rsretrieval._text import counted
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._options import weights_option
-from rsretrieval.cli._options import index_argument, root_option
+from rsretrieval.cli._options import index_argument, root_option, weights_option
 
 _log = logging.getLogger(__name__)
-
-_SHORTEST_SAFE_TOKEN = 16
 
 
 @click.command("serve")
@@ -62,17 +60,11 @@ def command(
     """
     for module in ("fastapi", "uvicorn"):
         require(module, "web")
-    from rsretrieval.web._access import Access
-    from rsretrieval.web._app import create_app
-    from rsretrieval.web._server import Address, listen, run, url_of
+    from rsretrieval.web import serve
 
-    address = Address.of(host, port)
-    access = Access.of(address.ip, (host, *allow_host), token)
-    if token and len(token) < _SHORTEST_SAFE_TOKEN:
-        _log.warning("A token of under %d characters can be guessed.", _SHORTEST_SAFE_TOKEN)
-    with Catalog.open(index, root=root, weights=weights) as catalog:
-        app = create_app(catalog, access)
-        with listen(address) as listener:
-            _log.info("Serving %s of %s. Ctrl-C stops.", counted(len(catalog), "scene"), index)
-            click.echo(url_of(listener))
-            run(app, listener)
+    def announce(catalog: Catalog, url: str) -> None:
+        _log.info("Serving %s of %s. Ctrl-C stops.", counted(len(catalog), "scene"), index)
+        click.echo(url)
+
+    open_catalog = partial(Catalog.open, index, root=root, weights=weights)
+    serve(open_catalog, announce, host=host, port=port, token=token, allow_hosts=allow_host)

@@ -1,101 +1,112 @@
-"""Searches and samples of a catalog, as responses."""
+"""Searches, samples and pictures of a catalog, as responses."""
 
+import base64
+import io
 import json
 import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from fastapi import HTTPException, Response
+from PIL import Image, ImageDraw
 
-from rsretrieval._errors import UsageError
-from rsretrieval.catalog import Catalog, Hit, _output
-from rsretrieval.catalog._bundle import INDEX
-from rsretrieval.catalog._filters import Box, _date_columns
-from rsretrieval.catalog._output._data import _plain
-from rsretrieval.catalog._output._html import _data_uri
-from rsretrieval.datasets import Pixels
+from rsretrieval.catalog import Catalog, Hits, write_hits
 from rsretrieval.web import _schemas, _uploads
+from rsretrieval.web._atlas import Box
 
 _PREVIEW_SIDE = 256
+_INK = (128, 136, 144, 200)  # shows on light and on dark
+_MEDIA_TYPES = {"csv": "text/csv", "geojson": "application/geo+json"}
 
 
 def describe(catalog: Catalog, extent: Box | None) -> _schemas.Index:
-    info, path = catalog.info(), catalog._snapshot.path
-    try:
-        dated = bool(_date_columns(catalog._snapshot.records))
-    except UsageError:
-        dated = False
+    info = catalog.info()
+    path = Path(info["path"])
     return _schemas.Index(
         **{key: info[key] for key in ("scenes", "dimension", "metric", "labels", "columns")},
-        name=path.parent.name if path.name == INDEX else path.name,
+        name=path.parent.name if path.name == "index.rsr" else path.name,  # as in a bundle
         encoder=info["encoder"] and info["encoder"]["name"],
-        dated=dated,
+        dated=bool(info["date_columns"]),
         bbox=None if extent is None else list(extent),
         upload=_schemas.UploadLimits(bytes=_uploads.MAX_BYTES, pixels=_uploads.MAX_PIXELS),
     )
 
 
-def row_of(catalog: Catalog, name: str) -> int:
-    row = catalog._snapshot.rows_of([name]).get(name)
-    if row is None:
-        raise HTTPException(404, f"There is no scene {name!r} in this index.")
-    return row
+def check_ids(catalog: Catalog, *names: str) -> None:
+    """The catalog would take text that is no id for the name of a file on the server."""
+    for name in names:
+        if name not in catalog:
+            raise HTTPException(404, f"There is no scene {name!r} in this index.")
 
 
 def sample(catalog: Catalog, asked: _schemas.SampleParameters) -> Response:
-    snapshot = catalog._snapshot
-    mask = snapshot.mask(asked.as_filter())
-    rows = np.flatnonzero(snapshot.live if mask is None else snapshot.live & mask)
+    passing = catalog.select(**asked.filters())
     random = np.random.default_rng(asked.seed)
-    drawn = random.choice(rows, min(asked.count, len(rows)), replace=False)
-    records = (_record(snapshot.records.hit(row, 0, 0)) for row in drawn.tolist())
-    scenes = [{key: record[key] for key in _schemas.Scene.model_fields} for record in records]
-    return _json({"total": len(rows), "scenes": scenes})
+    drawn = passing[random.choice(len(passing), min(asked.count, len(passing)), replace=False)]
+    scenes = [{key: it[key] for key in _schemas.Scene.model_fields} for it in drawn.to_records()]
+    return _json({"total": len(passing), "scenes": scenes})
 
 
 def search(catalog: Catalog, asked: _schemas.SearchParameters, **subject: Any) -> Response:
-    """`subject` is the query, id or at of `Catalog.search`."""
-    # The catalog would take text that is no id for the name of a file; a Hit is only an id.
-    like, unlike = (
-        [catalog._snapshot.records.hit(row_of(catalog, name), 0, 0) for name in names]
-        for names in (asked.like, asked.unlike)
-    )
+    """`subject` is the query, id or at of `Catalog.search`, and how to read it."""
+    check_ids(catalog, *asked.like, *asked.unlike)
     with _warnings() as warnings:
         hits = catalog.search(
             k=asked.k,
-            like=like,
-            unlike=unlike,
+            like=asked.like,
+            unlike=asked.unlike,
             exclude_source=asked.exclude_source,
             **subject,
             **asked.filters(),
         )
-    download = {"Content-Disposition": f'attachment; filename="hits.{asked.format}"'}
-    if asked.format == "csv":
-        return Response(_output.to_csv([hits]), headers=download, media_type="text/csv")
-    if asked.format == "geojson":
-        features = json.dumps(hits.to_geojson())
-        return Response(features, headers=download, media_type="application/geo+json")
-    is_image = isinstance(subject.get("query"), Pixels)
-    picture = hits._query_thumbnail(_PREVIEW_SIDE) if is_image else None
-    return _json(
-        {
-            "query": hits.query,
-            "hits": list(map(_record, hits)),
-            "warnings": warnings,
-            "preview": picture and _data_uri(picture),
-        }
-    )
+    if asked.format != "json":
+        return _download(hits, "hits", asked.format)
+    is_image = isinstance(subject.get("query"), bytes)
+    picture = hits.thumbnail(side=_PREVIEW_SIDE) if is_image else None
+    preview = picture and _data_url(picture_response(picture, {}))
+    records = hits.to_records()
+    return _json({"query": hits.query, "hits": records, "warnings": warnings, "preview": preview})
 
 
-def _record(hit: Hit) -> dict[str, Any]:
-    return _output.hit_record(hit) | {"attributes": _plain(dict(hit.attributes))}
+def _download(hits: Hits, name: str, kind: str) -> Response:
+    content = io.BytesIO()
+    write_hits(hits, content, kind)
+    headers = {"Content-Disposition": f'attachment; filename="{name}.{kind}"'}
+    return Response(content.getvalue(), headers=headers, media_type=_MEDIA_TYPES[kind])
+
+
+def _data_url(response: Response) -> str:
+    return f"data:{response.media_type};base64,{base64.b64encode(response.body).decode()}"
 
 
 def _json(content: dict[str, Any]) -> Response:
     return Response(json.dumps(content), media_type="application/json")
+
+
+def picture_response(picture: Image.Image, headers: dict[str, str]) -> Response:
+    """JPEG, unless the picture has clear parts."""
+    kind = "png" if picture.mode == "RGBA" else "jpeg"
+    encoded = io.BytesIO()
+    picture.save(encoded, kind, quality=90, subsampling=0, compress_level=1)
+    return Response(encoded.getvalue(), headers=headers, media_type=f"image/{kind}")
+
+
+def placeholder(side: int) -> Image.Image:
+    """A frame with hills in it, struck through."""
+    picture = Image.new("RGBA", (side, side))
+    pen, width = ImageDraw.Draw(picture), max(1, side // 64)
+
+    def scaled(*percents: int) -> list[float]:
+        return [side * percent / 100 for percent in percents]
+
+    pen.rounded_rectangle(scaled(33, 36, 67, 64), side / 40, outline=_INK, width=width)
+    pen.line(scaled(34, 59, 44, 49, 53, 58, 58, 53, 66, 60), _INK, width)
+    pen.line(scaled(30, 30, 70, 70), _INK, width)
+    return picture
 
 
 class _Listener(logging.Handler):

@@ -8,8 +8,7 @@ import anyio.to_thread
 from fastapi import FastAPI, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
 
-from rsretrieval import __version__
-from rsretrieval._errors import InputError, RSRetrievalError
+from rsretrieval import InputError, RSRetrievalError, __version__
 from rsretrieval._text import encodable
 from rsretrieval.catalog import Catalog
 from rsretrieval.web._access import Access, Guard, problem

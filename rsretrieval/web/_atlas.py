@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval._errors import UsageError
-from rsretrieval.catalog._conditions import Mask
-from rsretrieval.catalog._filters import Box
-from rsretrieval.catalog._snapshot import Snapshot
+from rsretrieval import UsageError
+from rsretrieval.catalog import Hits
 
-Rows = NDArray[np.intp]
+Box = tuple[float, float, float, float]
+Rows = NDArray[np.intp]  # positions in an atlas's scenes
 Edges = NDArray[np.float64]  # (4, n): left, top, right and bottom in a view's pixels
 
 _CHUNK = 1 << 16  # keeps a request's own arrays small, whatever the collection's size
@@ -40,20 +39,16 @@ class View:
 
 
 class Atlas:
-    """The boxes of the located scenes from south to north, at 40 bytes a scene."""
+    """The boxes of some scenes, from south to north. Scenes without a place are left out."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        rows, boxes = [np.empty(0, np.intp)], [np.empty((4, 0))]
-        for block in snapshot.records.blocks():
-            own = block.footprints().boxes()
-            located = np.flatnonzero(snapshot.live[block.span] & ~np.isnan(own[:, 0]))
-            rows.append(located + block.first)
-            boxes.append(own[located].T)
-        self._boxes = np.concatenate(boxes, axis=1)
-        order = self._boxes[1].argsort(kind="stable")
-        self._rows = np.concatenate(rows)[order]
-        for side in self._boxes:
-            side[:] = side[order]
+    def __init__(self, scenes: Hits) -> None:
+        self.scenes = scenes
+        boxes = scenes.boxes()
+        located = len(boxes) - np.count_nonzero(np.isnan(boxes[:, 1]))
+        self._rows = boxes[:, 1].argsort(kind="stable")[:located]  # NaN sorts last
+        self._boxes = np.empty((4, located))
+        for side, edges in zip(self._boxes, boxes.T, strict=True):
+            side[:] = edges[self._rows]
         west, south, east, north = self._boxes
         east[east < west] += 360
         self._tallest = (north - south).max(initial=0)
@@ -71,7 +66,7 @@ class Atlas:
         left, right = (x - 360 * (x > 180) for x in (left, right))
         return left, float(south.min()), right, float(north.max())
 
-    def within(self, view: View, margin: int, mask: Mask | None) -> Iterator[tuple[Rows, Edges]]:
+    def within(self, view: View, margin: int) -> Iterator[tuple[Rows, Edges]]:
         """In chunks, the scenes that come within `margin` pixels of the view."""
         per_x = view.width / (view.east - view.west)
         per_y = view.height / (view.north - view.south)
@@ -83,8 +78,6 @@ class Atlas:
             span = slice(start, min(start + _CHUNK, last))
             rows, boxes = self._rows[span], self._boxes[:, span]
             wanted = boxes[3] >= south
-            if mask is not None:
-                wanted &= mask[rows]
             for turn in (-360, 0, 360):
                 found = np.flatnonzero(
                     wanted & (boxes[0] <= east - turn) & (boxes[2] >= west - turn)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from rsretrieval.catalog._conditions import Mask
-from rsretrieval.catalog._snapshot import Snapshot
+from rsretrieval.catalog import Hits
 from rsretrieval.web._atlas import Atlas, Edges, Rows, View
 
 _TINT = (94, 200, 190)
@@ -21,11 +20,11 @@ _LARGEST_THUMBNAIL = 1024
 _SECONDS = 0.4  # of reading imagery for one picture, so that searches get their turn
 
 
-def draw_footprints(atlas: Atlas, view: View, mask: Mask | None) -> Image.Image:
+def draw_footprints(atlas: Atlas, view: View) -> Image.Image:
     """Denser where more scenes lie. No scene takes a step of Python, so a million are quick."""
     covered, inner = np.zeros((2, view.height + 1, view.width + 1), np.int64)
     outlined = np.zeros_like(covered)
-    for _, edges in atlas.within(view, _DOT, mask):
+    for _, edges in atlas.within(view, _DOT):
         pixels = np.rint(edges).astype(np.int64)
         sizes = pixels[2:] - pixels[:2]
         pixels[:2] -= (sizes < _DOT) * (_DOT // 2)
@@ -50,27 +49,25 @@ def _mark(corners: NDArray[np.int64], pixels: NDArray[np.int64]) -> None:
         corners += sign * np.bincount(y + x, minlength=corners.size).reshape(corners.shape)
 
 
-def draw_imagery(
-    snapshot: Snapshot, atlas: Atlas, view: View, mask: Mask | None, skip: int
-) -> tuple[Image.Image, int | None]:
+def draw_imagery(atlas: Atlas, view: View, skip: int) -> tuple[Image.Image, int | None]:
     """Thumbnails in their places, and the `skip` that draws the rest if time ran out."""
     picture = Image.new("RGBA", (view.width, view.height))
-    rows, edges = _pictured(atlas, view, mask)
+    rows, edges = _pictured(atlas, view)
     deadline = time.monotonic() + _SECONDS
     for position in range(skip, len(rows)):
         if position > skip and time.monotonic() > deadline:
             return picture, position
-        _paste(picture, snapshot, int(rows[position]), np.rint(edges[:, position]).tolist())
+        _paste(picture, atlas.scenes, int(rows[position]), np.rint(edges[:, position]).tolist())
     return picture, None
 
 
-def _pictured(atlas: Atlas, view: View, mask: Mask | None) -> tuple[Rows, Edges]:
+def _pictured(atlas: Atlas, view: View) -> tuple[Rows, Edges]:
     """The scenes to show and where. Their number is bounded by the view's area."""
     margin = 2 * _PIN  # what lies just outside decides on pins that reach in
     shape = view.height + 2 * margin, view.width + 2 * margin
     # Of scenes that share a centre, such as one place's dates, one is enough.
     large, small = _Grid(shape, margin, _PICTURED - 1), _Grid(shape, margin, _DOT)
-    for rows, edges in atlas.within(view, margin, mask):
+    for rows, edges in atlas.within(view, margin):
         is_large = np.minimum(edges[2] - edges[0], edges[3] - edges[1]) >= _PICTURED
         large.put(rows[is_large], edges[:, is_large])
         small.put(rows[~is_large], edges[:, ~is_large])
@@ -119,7 +116,7 @@ def _pins(rows: Rows, edges: Edges, shape: tuple[int, int], margin: int) -> tupl
     return rows[apart], np.concatenate([centres - _PIN // 2, centres + _PIN // 2])
 
 
-def _paste(picture: Image.Image, snapshot: Snapshot, row: int, edges: list[float]) -> None:
+def _paste(picture: Image.Image, scenes: Hits, row: int, edges: list[float]) -> None:
     """Only the part in view is resized: close up, a scene is far larger than the picture."""
     left, top, right, bottom = map(int, edges)
     x0, y0 = max(left, 0), max(top, 0)
@@ -127,7 +124,7 @@ def _paste(picture: Image.Image, snapshot: Snapshot, row: int, edges: list[float
     if x0 >= x1 or y0 >= y1:
         return
     side = min(max(right - left, bottom - top), _LARGEST_THUMBNAIL)
-    if (thumbnail := snapshot.thumbnail(row, side)) is None:
+    if (thumbnail := scenes.thumbnail(scenes[row], side)) is None:
         return
     width, height = thumbnail.size
     across = [(x - left) * width / (right - left) for x in (x0, x1)]

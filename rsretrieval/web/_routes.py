@@ -1,20 +1,25 @@
 """The API. Each route's docstring is its text in the OpenAPI description."""
 
 import asyncio
+import json
 import secrets
+import threading
+from functools import lru_cache
 from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from rsretrieval._errors import UsageError
+from rsretrieval import UsageError
 from rsretrieval.catalog import Catalog
 from rsretrieval.web import _answers, _schemas, _uploads
+from rsretrieval.web._answers import picture_response, placeholder
 from rsretrieval.web._atlas import Atlas, View
 from rsretrieval.web._map import draw_footprints, draw_imagery
-from rsretrieval.web._pictures import picture_response, placeholder
 
 _UPLOADS_AT_ONCE = 2  # the others wait unread, so that uploads take a bounded amount of memory
+
+_ATLASES = 2  # sets of filters whose footprints are kept
 
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
 _VECTOR = {"schema": {"type": "array", "items": {"type": "number"}}}
@@ -35,8 +40,9 @@ class Routes:
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        self._atlas = Atlas(catalog._snapshot)
-        self._description = _answers.describe(catalog, self._atlas.extent)
+        self._atlases = lru_cache(_ATLASES)(lambda key: Atlas(catalog.select(**json.loads(key))))
+        self._atlas_lock = threading.Lock()  # or each square of a map would make its own
+        self._description = _answers.describe(catalog, self._atlas(_schemas.Conditions()).extent)
         self._edition = f'"{secrets.token_hex(8)}"'
         self._uploading = asyncio.Semaphore(_UPLOADS_AT_ONCE)
 
@@ -71,7 +77,7 @@ class Routes:
         if (asked.id is None) == (asked.at is None) and (asked.id is not None or not asked.like):
             raise UsageError("Give one scene to search by: id, at or like.")
         if asked.id is not None:
-            _answers.row_of(self._catalog, asked.id)
+            _answers.check_ids(self._catalog, asked.id)
         at = asked.at and _schemas.numbers(asked.at)
         return _answers.search(self._catalog, asked, id=asked.id, at=at)
 
@@ -83,8 +89,12 @@ class Routes:
         def search(body: bytes) -> Response:
             if _uploads.is_vector(request):
                 return _answers.search(self._catalog, asked, query=_uploads.read_vector(body))
-            pixels = _uploads.read_image(body, self._catalog, asked.sensor, asked.bands)
-            return _answers.search(self._catalog, asked, query=pixels)
+            reading = {
+                "sensor": asked.sensor,
+                "bands": asked.bands,
+                "max_pixels": _uploads.MAX_PIXELS,
+            }
+            return _answers.search(self._catalog, asked, query=body, **reading)
 
         async with self._uploading:
             return await run_in_threadpool(search, await _uploads.receive(request))
@@ -93,9 +103,9 @@ class Routes:
         self, request: Request, asked: Annotated[_schemas.ThumbnailParameters, Query()]
     ) -> Response:
         """A scene as a JPEG, or a placeholder as a PNG if its imagery is not at hand."""
-        row = _answers.row_of(self._catalog, asked.id)
+        _answers.check_ids(self._catalog, asked.id)
         self._check_edition(request)
-        if (picture := self._catalog._snapshot.thumbnail(row, asked.size)) is None:
+        if (picture := self._catalog.thumbnail(asked.id, asked.size)) is None:
             return picture_response(placeholder(asked.size), {})
         return picture_response(picture, {"ETag": self._edition})
 
@@ -107,16 +117,19 @@ class Routes:
         Longitude and latitude run evenly. Imagery that is slow to read comes in several pictures
         to lay over each other: a `Link` header with rel="next" gives the next one.
         """
-        snapshot = self._catalog._snapshot
         view = View.of(_schemas.numbers(asked.view), asked.width, asked.height)
         self._check_edition(request)
-        mask, headers = snapshot.mask(asked.as_filter()), {"ETag": self._edition}
+        atlas, headers = self._atlas(asked), {"ETag": self._edition}
         if asked.layer == "footprints":
-            return picture_response(draw_footprints(self._atlas, view, mask), headers)
-        picture, skip = draw_imagery(snapshot, self._atlas, view, mask, asked.skip)
+            return picture_response(draw_footprints(atlas, view), headers)
+        picture, skip = draw_imagery(atlas, view, asked.skip)
         if skip is not None:
             headers["Link"] = f'<?{request.url.include_query_params(skip=skip).query}>; rel="next"'
         return picture_response(picture, headers)
+
+    def _atlas(self, conditions: _schemas.Conditions) -> Atlas:
+        with self._atlas_lock:
+            return self._atlases(json.dumps(conditions.filters()))
 
     def _check_edition(self, request: Request) -> None:
         """A browser may keep a picture for as long as this server runs."""

@@ -4,8 +4,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from rsretrieval.catalog._filters import Filter
-
 _MOST_VALUES = 100
 
 
@@ -50,9 +48,6 @@ class Conditions(Parameters):
     def filters(self) -> dict[str, Any]:
         """As `Catalog.search` takes them."""
         return self.model_dump(include={"since", "until", "where"}) | {"label": self.label or None}
-
-    def as_filter(self) -> Filter:
-        return Filter.of(**self.filters())
 
 
 class Filters(Conditions):

@@ -1,15 +1,22 @@
 """Listens on an address, and runs the application until it is interrupted."""
 
 import errno
+import logging
 import socket
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import uvicorn
 from starlette.types import ASGIApp
 
-from rsretrieval._errors import RSRetrievalError, UsageError
+from rsretrieval import Catalog, RSRetrievalError, UsageError
+from rsretrieval.web._access import Access
+from rsretrieval.web._app import create_app
 
+_log = logging.getLogger(__name__)
+
+_SHORTEST_SAFE_TOKEN = 16
 _SECONDS_TO_FINISH = 3
 
 
@@ -71,6 +78,22 @@ def server_for(app: ASGIApp) -> uvicorn.Server:
     return uvicorn.Server(config)
 
 
-def run(app: ASGIApp, listener: socket.socket) -> None:
-    with suppress(KeyboardInterrupt):  # Ctrl-C is how a server is meant to end
-        server_for(app).run([listener])
+def serve(
+    open_catalog: Callable[[], Catalog],
+    announce: Callable[[Catalog, str], None],
+    *,
+    host: str,
+    port: int,
+    token: str | None,
+    allow_hosts: Iterable[str],
+) -> None:
+    """Serve until Ctrl-C. `announce` is given the page's address once the server listens."""
+    address = Address.of(host, port)
+    access = Access.of(address.ip, (host, *allow_hosts), token)
+    if token and len(token) < _SHORTEST_SAFE_TOKEN:
+        _log.warning("A token of under %d characters can be guessed.", _SHORTEST_SAFE_TOKEN)
+    with open_catalog() as catalog:
+        app = create_app(catalog, access)
+        with listen(address) as listener, suppress(KeyboardInterrupt):
+            announce(catalog, url_of(listener))
+            server_for(app).run([listener])

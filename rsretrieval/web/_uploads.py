@@ -2,19 +2,14 @@
 
 import asyncio
 import json
-from functools import partial
 
 import numpy as np
 from fastapi import HTTPException, Request
 from numpy.typing import NDArray
 from starlette.requests import ClientDisconnect
 
-from rsretrieval._errors import InputError
+from rsretrieval import InputError
 from rsretrieval._text import format_size
-from rsretrieval.catalog import Catalog
-from rsretrieval.catalog._examples import Examples
-from rsretrieval.datasets import Pixels
-from rsretrieval.datasets.pixels import pixels_from_upload
 
 MAX_BYTES = 32_000_000
 MAX_PIXELS = 25_000_000
@@ -60,11 +55,3 @@ def read_vector(body: bytes) -> NDArray[np.float64]:
     if not isinstance(values, list) or not all(type(value) is float for value in values):
         raise InputError("A JSON body must be one vector: a list of numbers.")
     return np.array(values, np.float64)
-
-
-def read_image(body: bytes, catalog: Catalog, sensor: str | None, bands: str | None) -> Pixels:
-    """Read as `search` reads a query file, so that both find the same hits."""
-    snapshot, longest_side = catalog._snapshot, catalog._encoder().max_side
-    examples = Examples(snapshot, catalog._encoder, {"sensor": sensor, "bands": bands})
-    read = partial(pixels_from_upload, body, MAX_PIXELS)
-    return examples.reader(read, snapshot.origins.read_options(0))(longest_side)
