@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(shell find rsretrieval/index -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: demo test lint test-install fuzz clean
+.PHONY: demo test lint docs test-install fuzz clean
 
 demo: $(VENV)/.demo
 	$(BIN)/rsretrieval demo
@@ -16,6 +16,11 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Writes the manual as a site in site/.
+docs: $(VENV)/.test
+	$(BIN)/mkdocs build --strict
 
 # Installs the wheel, the sdist and the git URL in an environment without torch.
 test-install: $(VENV)/.test
@@ -25,7 +30,7 @@ fuzz: $(VENV)/.test
 	$(BIN)/python tests/index/fuzz.py --sanitize --runs 2000
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) build dist site *.egg-info
 	find rsretrieval -name '*.so' -delete
 
 $(BIN)/python:

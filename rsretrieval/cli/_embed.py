@@ -22,8 +22,7 @@ from rsretrieval.cli._options import (
     values_of,
 )
 from rsretrieval.datasets import open_dataset
-from rsretrieval.features import embed, load_encoder
-from rsretrieval.features.extraction import EmbedSummary
+from rsretrieval.features import EmbedSummary, embed, load_encoder
 
 
 @click.command("embed", cls=Command)

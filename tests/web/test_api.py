@@ -9,10 +9,15 @@ import pytest
 from PIL import Image
 
 from rsretrieval import Catalog
-from rsretrieval.catalog import _output
+from rsretrieval.catalog import write_hits
 from support.catalogs import both_layouts, ids, of_table, vectors
 from support.commands import succeed
 from support.serving import LABELS, MARKUP, SCENES, found, name_of, refusal, serving
+
+
+def written(hits, kind):
+    write_hits(hits, file := io.BytesIO(), kind)
+    return file.getvalue().decode()
 
 
 def test_the_index_is_described(client):
@@ -62,9 +67,10 @@ def test_a_search_gives_what_the_catalog_does(client, catalog, sent, meant):
     expected = catalog.search(**sent | meant)
     hits = client.get("/api/search", params=sent).json()["hits"]
     assert len(hits) > 3
-    for hit, own in zip(hits, expected, strict=True):
+    records = json.loads(written(expected, "json"))[0]["hits"]
+    for hit, own, record in zip(hits, expected, records, strict=True):
         attributes = {"date": own.attributes["date"].isoformat(), "cloud": own.attributes["cloud"]}
-        assert hit == _output.hit_record(own) | {"attributes": attributes}
+        assert hit == record | {"attributes": attributes}
 
 
 def test_downloads_are_the_commands_formats(client, catalog):
@@ -73,7 +79,7 @@ def test_downloads_are_the_commands_formats(client, catalog):
     assert geojson.json() == json.loads(json.dumps(hits.to_geojson()))
     assert geojson.headers["content-type"] == "application/geo+json"
     table = client.get("/api/search", params=asked | {"format": "csv"})
-    assert table.text == _output.to_csv([hits])
+    assert table.text == written(hits, "csv")
     assert next(csv.DictReader(io.StringIO(table.text)))["label"] == f"'{MARKUP}"
 
 
