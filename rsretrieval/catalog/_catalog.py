@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError, NotFoundError, UsageError
-from rsretrieval.catalog._build import build_catalog, compacted
 from rsretrieval.catalog._bundle import LEAST_SHARED_HITS, Agreement, export_bundle, locate
 from rsretrieval.catalog._conditions import Where
 from rsretrieval.catalog._copies import find_duplicates
 from rsretrieval.catalog._evaluation import Evaluation, evaluate
 from rsretrieval.catalog._filters import Day, Filter
 from rsretrieval.catalog._hits import Added, Hit
+from rsretrieval.catalog._indexing import build_catalog, compacted
 from rsretrieval.catalog._neighbours import Search
 from rsretrieval.catalog._places import row_at
 from rsretrieval.catalog._queries import Examples
