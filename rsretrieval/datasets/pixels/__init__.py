@@ -8,6 +8,7 @@ modules in turn:
     _windows     masks, calibrates and shrinks, as _bands and _units decide
 """
 
+from rsretrieval.datasets._sensors import SENSORS
 from rsretrieval.datasets.pixels._bands import RGB, SPECTRAL_BANDS
 from rsretrieval.datasets.pixels._header import EmptyTileError, Pixels, Units
 from rsretrieval.datasets.pixels._read_options import MAX_PIXELS, UNIT_CHOICES, ReadOptions
@@ -19,7 +20,6 @@ from rsretrieval.datasets.pixels._reading import (
     read_pixels,
 )
 from rsretrieval.datasets.pixels._rendering import export_tile, thumbnail
-from rsretrieval.datasets.pixels._sensors import SENSORS
 
 IMAGE_SUFFIXES = frozenset(
     {".bmp", ".j2k", ".jp2", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".vrt", ".webp"}

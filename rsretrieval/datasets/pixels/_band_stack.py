@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets._band_files import BandFiles
+from rsretrieval.datasets._sensors import SENSORS, Sensor, band_code
 from rsretrieval.datasets.pixels._header import Block, Header, Rectangle, Source
 from rsretrieval.datasets.pixels._read_options import ReadOptions
-from rsretrieval.datasets.pixels._sensors import SENSORS, Sensor, band_code
 
 _log = logging.getLogger(__name__)
 _NOT_SURFACE_COLOUR = ("pan", "thermal1", "thermal2")

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from rsretrieval._errors import InputError, UsageError
+from rsretrieval.datasets._sensors import Sensor, band_code, sensor_of_labels
 from rsretrieval.datasets.pixels._header import Header
-from rsretrieval.datasets.pixels._sensors import Sensor, band_code, sensor_of_labels
 
 RGB = ("red", "green", "blue")
 # Each spectral band with its other spellings (STAC's among them), in the order of Pixels.bands.

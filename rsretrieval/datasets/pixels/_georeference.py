@@ -13,7 +13,7 @@ from rasterio.transform import GCPTransformer, RPCTransformer
 from rasterio.warp import transform as reproject_points
 
 from rsretrieval._errors import UsageError
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.datasets.pixels._header import Rectangle
 from rsretrieval.datasets.pixels._orientation import stored_to_upright
 

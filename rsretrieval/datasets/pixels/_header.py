@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._footprint import Footprint
-from rsretrieval.datasets.pixels._sensors import Sensor
+from rsretrieval.datasets._sensors import Sensor
+from rsretrieval.datasets.geometry import Footprint
 
 if TYPE_CHECKING:
     from rsretrieval.datasets.pixels._georeference import Georeference

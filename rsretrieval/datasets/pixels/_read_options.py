@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from rsretrieval._errors import FormatError, UsageError
+from rsretrieval.datasets._sensors import find_sensor
 from rsretrieval.datasets.pixels._bands import parse_bands
-from rsretrieval.datasets.pixels._sensors import find_sensor
 
 MAX_PIXELS = 2**30  # 32,768 px square: MillionAID's largest images are just below it
 UNIT_CHOICES = ("picture", "reflectance", "raw")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.datasets.pixels._decoders import open_source, open_upload, sidecars
 from rsretrieval.datasets.pixels._header import Header, Pixels, Rectangle, Units
 from rsretrieval.datasets.pixels._orientation import stored_window

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets._sensors import SENSORS
+from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.datasets.pixels._bands import RGB, SPECTRAL_BANDS, select_bands
 from rsretrieval.datasets.pixels._header import (
     Block,
@@ -28,7 +29,6 @@ from rsretrieval.datasets.pixels._header import (
 from rsretrieval.datasets.pixels._orientation import stored_window, turn_upright, upright_size
 from rsretrieval.datasets.pixels._pillow import PictureSource
 from rsretrieval.datasets.pixels._read_options import ReadOptions
-from rsretrieval.datasets.pixels._sensors import SENSORS
 from rsretrieval.datasets.pixels._units import calibrate
 
 _LARGEST_SIDE = 4096

@@ -7,7 +7,7 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._footprint import Footprint
+from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.datasets.pixels import ReadOptions, probe, read_pixels
 from support.pixel_files import UTM, assert_same, noise, write_picture, write_raster
 

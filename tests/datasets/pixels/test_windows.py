@@ -102,6 +102,7 @@ def test_threads_share_one_opening(tmp_path, monkeypatch, opened, name, held_pix
     monkeypatch.setattr(_decoders, "_HELD_PIXELS", held_pixels)
     path = write_picture(tmp_path / name, noise(), subsampling=0)
     whole = read_pixels(path).data
+    opened.clear()
     with ThreadPoolExecutor(4) as pool:
         tiles = list(pool.map(lambda window: read_pixels(path, window), TILES))
     assert len(opened) == 1
