@@ -19,18 +19,7 @@ from rsretrieval.features._imported._vector_arrays import Hdf5Features, NumpyFea
 from rsretrieval.features._imported._vector_tables import VECTOR_NAMES, TableFeatures
 from rsretrieval.features._parquet import ParquetFile, list_item
 
-__all__ = [
-    "PARQUET_SUFFIXES",
-    "RECORD_SCHEMA",
-    "VECTOR_NAMES",
-    "Features",
-    "Ledger",
-    "ParquetFile",
-    "holds_embeddings",
-    "list_item",
-    "open_features",
-    "parquet_files",
-]
+__all__ = ["RECORD_SCHEMA", "Features", "holds_embeddings", "open_features"]
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".gpq", ".pq")
 _KINDS = "Give a folder that `rsretrieval embed` wrote, Parquet, a .npy file or an HDF5 file."

@@ -96,9 +96,3 @@ def thread_count(threads: int | None) -> int:
 def _encode(encoder: BoundEncoder, ready: list[_Prepared], skipped: list[SkippedScene]) -> Embedded:
     vectors = encoder.encode([prepared.array for prepared in ready])
     return Embedded([prepared.scene for prepared in ready], vectors, skipped)
-
-
-def __getattr__(name: str) -> Any:  # Until the command line imports EmbedSummary from the package.
-    from rsretrieval import features
-
-    return getattr(features, name if name == "EmbedSummary" else "")
