@@ -28,7 +28,7 @@ from rsretrieval.catalog._queries import Examples
 from rsretrieval.catalog._results import Hits, StoredHits, hits_of
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.features.encoders import BoundEncoder, Exported, encoder_from_spec
-from rsretrieval.index.store import MAGIC, BuildOptions, Editor, Searchable, editing
+from rsretrieval.index.store import MAGIC, BuildOptions, Editor, IndexState, editing
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -103,7 +103,7 @@ class Catalog:
         self._root = None if root is None else os.path.normpath(Path(root).absolute())
         self._encoder_options = {"weights": weights, "encoder": encoder}
         self._bound, self._loading = None, threading.Lock()
-        self._state = Snapshot(Searchable(file.absolute()), self._root)
+        self._state = Snapshot(IndexState(file.absolute()), self._root)
         return self
 
     def search(
@@ -356,7 +356,7 @@ class Catalog:
     def verify(self) -> None:
         """Check every byte against the checksums, and raise an error that names any damage."""
         snapshot = self._snapshot
-        snapshot.index.file.verify()
+        snapshot.index.verify()
         if self._bundle is not None:
             self._bundle.verify(snapshot.meta["encoder"] or {})
 
@@ -393,7 +393,7 @@ class Catalog:
     def _snapshot(self) -> Snapshot:
         if (state := self._state) is None:
             raise UsageError("This catalog is closed. Open it again.")
-        state.index.file.check_length()  # records are mapped too, and would raise SIGBUS
+        state.index.check_length()  # records are mapped too, and would raise SIGBUS
         return state
 
     def _encoder(self) -> BoundEncoder:

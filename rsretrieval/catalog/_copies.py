@@ -54,12 +54,12 @@ def default_threshold(snapshot: Snapshot) -> float:
     vectors = np.unique(index.vectors(sample), axis=0)
     if len(vectors) < 2:
         return 0.0
-    measure = partial(distances_between, index.space.metric)
+    measure = partial(distances_between, index.metric)
     strangers = np.median(
         [measure(vectors, vector) for vector in vectors[:: -(-len(vectors) // 16)]]
     )
     tenth = measure(vectors, index.vectors(index.search(vectors, _SAMPLE_K + 1)[0][:, -1]))
-    power = 2 if index.space.metric == "cosine" else 1
+    power = 2 if index.metric == "cosine" else 1
     ceiling = _OF_STRANGER**power * float(strangers)
     # A scene whose tenth neighbour is this near has that many copies, and says nothing of others.
     usual = tenth[tenth > _OF_NEIGHBOUR**power * ceiling]
@@ -79,7 +79,7 @@ class _Grouping:
         self._free = wanted.copy()
         self._first_of: dict[int, int] = {}
         self._groups: dict[int, list[tuple[int, float]]] = {}
-        self._measure = partial(distances_between, self._index.space.metric)
+        self._measure = partial(distances_between, self._index.metric)
 
     def run(self) -> dict[int, list[tuple[int, float]]]:
         rows = np.flatnonzero(self._wanted)

@@ -77,7 +77,7 @@ class Search:
 
     def _checked(self, example: Example) -> NDArray[Any]:
         vector = np.asarray(example.vector)
-        self.snapshot.index.space.inward(vector[None], "query")
+        self.snapshot.index.check_query(vector)
         return vector
 
     def _refined(self, query: Example) -> Example:
@@ -93,7 +93,7 @@ class Search:
 
     def _mean(self, examples: Sequence[Example]) -> NDArray[np.float64]:
         vectors = np.stack([self._checked(example) for example in examples])
-        return np.asarray(_directed(self.snapshot.index.space.metric, vectors).mean(axis=0))
+        return np.asarray(_directed(self.snapshot.index.metric, vectors).mean(axis=0))
 
     def _without_sources(self, query: Example) -> Mask:
         examples, records = (query, *self.like), self.snapshot.records
@@ -126,11 +126,9 @@ class Search:
         if found[0][0] == row:
             return found
         pair = index.vectors([row, found[0][0]])
-        own, best = distances_between(index.space.metric, pair, np.asarray(query.vector)).tolist()
-        is_exact = index.reader is None or index.reader.exact_vectors is not None
-        slack = (
-            1 if is_exact else _COMPRESSION_SLACK ** (2 if index.space.metric == "cosine" else 1)
-        )
+        own, best = distances_between(index.metric, pair, np.asarray(query.vector)).tolist()
+        is_exact = index.has_originals
+        slack = 1 if is_exact else _COMPRESSION_SLACK ** (2 if index.metric == "cosine" else 1)
         if own > best * slack:
             return found
         return [(row, min(own, found[0][1])), *others]

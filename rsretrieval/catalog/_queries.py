@@ -195,7 +195,7 @@ class Examples:
     def _of_array(self, query: Any) -> Example:
         if not isinstance(query, Image) and not np.ma.isMaskedArray(query):
             query = as_numbers(query, "query")
-            if query.ndim == 1 or query.shape == (1, self._snapshot.index.space.dimension):
+            if query.ndim == 1 or query.shape == (1, self._snapshot.index.dimension):
                 return Example("vector", query.ravel())
             if self._is_vectors(query):
                 raise UsageError(
@@ -210,7 +210,7 @@ class Examples:
             return False
         if self._snapshot.meta["encoder"] is None:
             return True
-        return query.dtype.kind == "f" and len(query.T) == self._snapshot.index.space.dimension
+        return query.dtype.kind == "f" and len(query.T) == self._snapshot.index.dimension
 
     def reader(
         self, read: Callable[[ReadOptions, int | None], Pixels], recorded: ReadOptions

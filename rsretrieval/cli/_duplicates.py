@@ -8,8 +8,7 @@ import click
 
 from rsretrieval._text import counted
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._filter_options import filter_options
-from rsretrieval.cli._options import index_argument, root_option
+from rsretrieval.cli._options import Command, filter_options, index_argument, root_option
 from rsretrieval.cli._printing import (
     check_sheets,
     print_hits,
@@ -21,7 +20,7 @@ from rsretrieval.cli._printing import (
 _log = logging.getLogger(__name__)
 
 
-@click.command("duplicates")
+@click.command("duplicates", cls=Command)
 @index_argument
 @click.option(
     "--threshold",

@@ -12,7 +12,7 @@ import click
 from rsretrieval._errors import UsageError
 from rsretrieval._text import printable
 from rsretrieval.catalog import Hits, write_hits
-from rsretrieval.cli._destinations import check_writable
+from rsretrieval.cli._console import check_writable
 from rsretrieval.cli._options import format_option, together
 
 _log = logging.getLogger(__name__)

@@ -6,15 +6,16 @@ from typing import Any
 import click
 
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._encoder_options import weights_option
-from rsretrieval.cli._filter_options import filter_options
+from rsretrieval.cli._notations import Numbers
 from rsretrieval.cli._options import (
-    Numbers,
+    Command,
     effort_options,
+    filter_options,
     index_argument,
     k_option,
+    read_options,
     root_option,
-    together,
+    weights_option,
 )
 from rsretrieval.cli._printing import (
     check_sheets,
@@ -22,7 +23,6 @@ from rsretrieval.cli._printing import (
     result_options,
     write_sheets,
 )
-from rsretrieval.cli._source_options import SOURCE_OPTIONS
 
 _EXAMPLES = """\b
 Examples:
@@ -30,15 +30,8 @@ Examples:
   rsretrieval search scenes.rsr --at -3.7,40.4 --bbox 5,45,15,55 --format geojson
   rsretrieval search scenes.rsr --like a.jpg --like b.jpg --unlike c.jpg"""
 
-_read_options = together(
-    *(
-        click.option(f"--{name.replace('_', '-')}", **SOURCE_OPTIONS[name])
-        for name in ("sensor", "bands", "units", "scale", "offset", "nodata", "max_pixels")
-    )
-)
 
-
-@click.command("search", epilog=_EXAMPLES)
+@click.command("search", cls=Command, epilog=_EXAMPLES)
 @index_argument
 @click.argument("queries", nargs=-1, type=click.Path(), metavar="[QUERY]...")
 @k_option
@@ -63,7 +56,7 @@ _read_options = together(
 @effort_options
 @root_option
 @weights_option
-@_read_options
+@read_options
 def command(
     index: Path,
     queries: tuple[str, ...],

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from rsretrieval._errors import UsageError
-from rsretrieval.index._search import Searchable
+from rsretrieval.index.store import IndexState
 from support.catalogs import both_layouts, ids, of_imagery, of_table, vectors
 
 
@@ -32,13 +32,13 @@ def test_thousands_of_copies_are_one_group_from_few_searches(tmp_path, layout, m
     data[300:] = data[0]
     data[2] = data[1]
     catalog = of_table(tmp_path, data, layout=layout)
-    asked, search = [], Searchable.search
+    asked, search = [], IndexState.search
 
     def counting(self, query, *arguments, **options):
         asked.append(len(np.atleast_2d(query)))
         return search(self, query, *arguments, **options)
 
-    monkeypatch.setattr(Searchable, "search", counting)
+    monkeypatch.setattr(IndexState, "search", counting)
     assert [len(group) for group in catalog.duplicates()] == [3001, 2]
     assert sum(asked) < 700
 

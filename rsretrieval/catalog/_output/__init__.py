@@ -7,7 +7,6 @@ from rsretrieval.catalog._output._interchange import (
     csv_lines,
     geojson_features,
     geojson_lines,
-    hit_record,
     json_lines,
     to_arrow,
     to_records,
@@ -26,19 +25,4 @@ WRITERS: dict[str, Callable[[Sequence[Result]], Iterable[str | bytes]]] = {
 }
 
 
-def to_csv(results: Sequence[Result]) -> str:
-    return "".join(csv_lines(results))
-
-
-def to_table(results: Sequence[Result]) -> str:
-    return "".join(table_lines(results))
-
-
-__all__ = [
-    "WRITERS",
-    "geojson_features",
-    "hit_record",
-    "to_arrow",
-    "to_html_fragment",
-    "to_records",
-]
+__all__ = ["WRITERS", "geojson_features", "to_arrow", "to_html_fragment", "to_records"]
