@@ -1,3 +1,0 @@
-from rsretrieval.catalog._output._interchange import _plain
-
-__all__ = ["_plain"]
