@@ -15,7 +15,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rsretrieval._errors import FormatError
-from rsretrieval.datasets.geometry import geo_metadata as geo_metadata
 
 WINDOW_TYPE = pa.list_(pa.int32())
 CORE_COLUMNS = {

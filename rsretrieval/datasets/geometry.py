@@ -9,7 +9,7 @@ import json
 import math
 import struct
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice, pairwise
@@ -284,48 +284,3 @@ def _parse_crs(crs: str) -> Any:
             return rasterio.crs.CRS.from_user_input(crs)
     except ValueError as error:
         raise InputError(f"The coordinate system {crs[:80]} is not known.") from error
-
-
-_POINT, _LINE, _POLYGON, _COLLECTION = 1, 2, 3, 7
-
-
-class _WkbReader:
-    """Reads ISO and extended WKB in either byte order, dropping heights and measures."""
-
-    def __init__(self, wkb: bytes) -> None:
-        self._wkb, self._at, self._order = wkb, 0, "<"
-
-    def header(self) -> tuple[int, int]:
-        """The geometry's type, and the number of values in each of its points."""
-        self._order = "<" if self._wkb[self._at] else ">"
-        self._at += 1
-        code = self._count()
-        if code & 0x20000000:  # an SRID follows
-            self._count()
-        iso_extras, kind = divmod(code & 0xFFFF, 1000)
-        if not _POINT <= kind <= _COLLECTION:
-            raise struct.error(f"unknown geometry type {code}")
-        return kind, 2 + (0, 1, 1, 2)[iso_extras] + (code >> 30).bit_count()
-
-    def parts(self) -> Iterator[list[Point]]:
-        kind, width = self.header()
-        if kind == _POINT:
-            yield self._points(1, width)
-        elif kind == _LINE:
-            yield self._points(self._count(), width)
-        elif kind == _POLYGON:
-            for _ in range(self._count()):
-                yield self._points(self._count(), width)
-        else:
-            for _ in range(self._count()):
-                yield from self.parts()
-
-    def _count(self) -> int:
-        self._at += 4
-        return int(struct.unpack_from(f"{self._order}I", self._wkb, self._at - 4)[0])
-
-    def _points(self, count: int, width: int) -> list[Point]:
-        values = struct.unpack_from(f"{self._order}{count * width}d", self._wkb, self._at)
-        self._at += 8 * len(values)
-        points = zip(values[::width], values[1::width], strict=True)
-        return [(x, y) for x, y in points if math.isfinite(x + y)]

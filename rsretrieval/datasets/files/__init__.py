@@ -41,14 +41,11 @@ from rsretrieval.datasets.files._http import (
     restore_grants,
 )
 from rsretrieval.datasets.files._streams import Bytes, DiskFile, Joined, Part, as_file
-from rsretrieval.datasets.scene import scene_exists
-from rsretrieval.datasets.scene import scene_stamp as _band_scene_stamp
 
 __all__ = [
     "ARCHIVE_SUFFIX",
     "GdalFile",
     "NetworkError",
-    "absolute_path",
     "check_access",
     "file_stamp",
     "for_gdal",
@@ -69,7 +66,6 @@ __all__ = [
     "read_bytes",
     "redact",
     "restore_grants",
-    "scene_exists",
 ]
 
 ARCHIVE_SUFFIX = re.compile(
@@ -99,8 +95,6 @@ def is_plain(path: str) -> bool:
 
 
 def is_file(path: str) -> bool:
-    if not is_url(path) and local_file(path) in (None, path):
-        return is_plain(path)
     try:
         file_stamp(path)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -159,12 +153,8 @@ def file_stamp(path: str) -> tuple[int, int]:
         archive, name = _locate(path)
         member = archive.member(name)
         return member.size, archive.version if member.crc is None else member.crc
-    except FileNotFoundError:
-        return _band_scene_stamp(path)
     except ValueError:  # a null character
         raise FileNotFoundError(errno.ENOENT, "No such file", path) from None
-    if stat.S_ISDIR(status.st_mode):
-        return _band_scene_stamp(path)
     if not stat.S_ISREG(status.st_mode):
         raise IsADirectoryError(errno.EISDIR, "Not a regular file", path)
     return status.st_size, status.st_mtime_ns
@@ -345,6 +335,3 @@ class _Archives:
 
 _archives = _Archives()
 os.register_at_fork(after_in_child=_archives.new_lock)
-
-
-absolute_path = join

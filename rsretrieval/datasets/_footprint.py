@@ -1,5 +1,0 @@
-"""Moved to `geometry`."""
-
-from rsretrieval.datasets.geometry import Footprint
-
-__all__ = ["Footprint"]
