@@ -1,3 +1,0 @@
-"""The former name of _evaluation."""
-
-from rsretrieval.catalog._evaluation import *  # noqa: F403

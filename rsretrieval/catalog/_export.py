@@ -1,3 +1,0 @@
-"""Now a part of _bundle."""
-
-from rsretrieval.catalog._bundle import *  # noqa: F403

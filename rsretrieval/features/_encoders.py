@@ -1,3 +1,0 @@
-"""The former name of features.encoders."""
-
-from rsretrieval.features.encoders import *  # noqa: F403
