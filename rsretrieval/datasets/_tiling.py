@@ -15,26 +15,7 @@ from rsretrieval.datasets._dataset import Dataset
 from rsretrieval.datasets.columns import WINDOW_TYPE, with_column
 from rsretrieval.datasets.files import join
 from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, ReadOptions, export_tile, probe
-from rsretrieval.datasets.scene import Scene, Skipped, Window
-
-
-def tile_windows(width: int, height: int, tile: int, stride: int) -> list[Window]:
-    """Windows in row-major order. An image that fits in one tile has none.
-
-    The last column and row are moved back to end on the edge, so that no tile is a sliver.
-    """
-    if width <= tile and height <= tile:
-        return []
-    return [
-        Window(column, row, min(tile, width), min(tile, height))
-        for row in _starts(height, tile, stride)
-        for column in _starts(width, tile, stride)
-    ]
-
-
-def _starts(length: int, tile: int, stride: int) -> list[int]:
-    last = max(length - tile, 0)
-    return [*range(0, last, stride), last]
+from rsretrieval.datasets.scene import Scene, Skipped, Window, tile_windows
 
 
 def cut_tiles(

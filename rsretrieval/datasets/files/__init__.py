@@ -20,6 +20,7 @@ import stat
 import threading
 import zlib
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -30,6 +31,7 @@ from rsretrieval.datasets.files import _http
 from rsretrieval.datasets.files._archives import Archive, Member, archive_kind, inflation_limit
 from rsretrieval.datasets.files._http import (
     NetworkError,
+    address_of,
     check_access,
     grant,
     grants,
@@ -46,6 +48,7 @@ __all__ = [
     "ARCHIVE_SUFFIX",
     "GdalFile",
     "NetworkError",
+    "address_of",
     "check_access",
     "file_stamp",
     "for_gdal",
@@ -59,6 +62,7 @@ __all__ = [
     "join",
     "list_folder",
     "local_file",
+    "locate",
     "network_allowed",
     "open_archive",
     "open_file",
@@ -71,6 +75,7 @@ __all__ = [
 ARCHIVE_SUFFIX = re.compile(
     r"\.(?:zip(?:\.001)?|tar(?:\.(?:gz|bz2?|xz))?|tgz|tbz2?|txz|parquet)(?=/|$)", re.IGNORECASE
 )
+_NO_ARCHIVE = "it is not a zip or tar archive, or its start is damaged; copy it again"
 _DEEPEST_NESTING = 3
 _KEPT_ARCHIVES, _KEPT_MEMBERS = 256, 2_000_000
 _SMALL_BYTES = 4 * 2**20  # a member up to this size is read whole, and its checksum compared
@@ -110,7 +115,7 @@ def is_folder(path: str) -> bool:
     if status is not None and stat.S_ISDIR(status.st_mode):
         return True
     try:
-        archive, inside = _locate(f"{path}/")
+        archive, inside = locate(f"{path}/")
     except (OSError, InputError):
         return False
     return not inside or bool(archive.starting_with(inside))
@@ -134,7 +139,7 @@ def list_folder(path: str) -> tuple[list[str], list[str]]:
             kinds = sorted((entry.name, entry.is_dir()) for entry in entries)
         return [name for name, deeper in kinds if not deeper], [n for n, deeper in kinds if deeper]
     except NotADirectoryError:
-        archive, inside = _locate(f"{path.rstrip('/')}/")
+        archive, inside = locate(f"{path.rstrip('/')}/")
     names = [name[len(inside) :] for name in archive.starting_with(inside)]
     if inside and not names:
         raise FileNotFoundError(errno.ENOENT, "No such folder in the archive", path)
@@ -150,7 +155,7 @@ def file_stamp(path: str) -> tuple[int, int]:
     try:
         status = os.stat(path)  # noqa: PTH116 (runs once a file, and Path doubles its cost)
     except NotADirectoryError:
-        archive, name = _locate(path)
+        archive, name = locate(path)
         member = archive.member(name)
         return member.size, archive.version if member.crc is None else member.crc
     except ValueError:  # a null character
@@ -167,7 +172,7 @@ def open_file(path: str) -> IO[bytes]:
     try:
         return open(path, "rb")  # noqa: PTH123 (Path is slow for tiny files)
     except NotADirectoryError:
-        archive, name = _locate(path)
+        archive, name = locate(path)
     member = archive.member(name)
     if member.size <= _SMALL_BYTES:
         return io.BytesIO(archive.read(member))
@@ -209,7 +214,7 @@ def for_gdal(path: str) -> GdalFile:
         return GdalFile(f"/vsicurl/{_http.quoted(_http.address_of(path))}", _http.gdal_settings())
     if _status(path):
         return GdalFile(path)
-    archive, name = _locate(path)
+    archive, name = locate(path)
     member, native = archive.members.get(name), _gdal_name(path)
     if member is None and not archive.starting_with(f"{name}/"):
         archive.member(name)  # raises the reason
@@ -227,10 +232,10 @@ def for_gdal(path: str) -> GdalFile:
 
 def open_archive(path: str) -> Archive:
     """The index of a zip, tar or Parquet file, which may itself lie in an archive."""
-    archive, inside = _locate(f"{path}/")
+    archive, inside = locate(f"{path}/")
     if inside:
         archive.member(inside[:-1])
-        raise NotADirectoryError(errno.ENOTDIR, "it is not a zip or tar archive", path)
+        raise NotADirectoryError(errno.ENOTDIR, _NO_ARCHIVE, path)
     return archive
 
 
@@ -258,7 +263,7 @@ def _gdal_name(path: str) -> str | None:
     """A member's name in GDAL's /vsizip/ and /vsitar/, if they can read it."""
     if is_plain(path):
         return None if re.search(r"[{}]|\.001$", path) else path
-    archive, name = _locate(path)
+    archive, name = locate(path)
     outer = _gdal_name(archive.path)
     if outer is None or archive.gdal_system is None or name in archive.renamed:
         return None
@@ -275,7 +280,7 @@ def _in_memory(path: str, archive: Archive, member: Member) -> GdalFile:
     return GdalFile(memory.name, _NO_SIDECARS, memory)
 
 
-def _locate(path: str) -> tuple[Archive, str]:
+def locate(path: str) -> tuple[Archive, str]:
     """The innermost archive on a path, and the rest of the path."""
     outermost = local_file(path)
     if outermost is None or outermost == path:
@@ -308,7 +313,7 @@ class _Archives:
             volumes.append(more)
         stamps = list(map(file_stamp, volumes))
         parts = [DiskFile(name, size) for name, (size, _) in zip(volumes, stamps, strict=True)]
-        content = parts[0] if len(parts) == 1 else Joined(parts)
+        content: Bytes = parts[0] if len(parts) == 1 else Joined(parts)
         version = sum(map(sum, stamps)) % 2**63
         return self._get(path, version, lambda: content, inflation_limit(content.size))
 
@@ -316,12 +321,14 @@ class _Archives:
         path, member = f"{outer.path}/{name}", outer.members[name]
         return self._get(path, outer.version, lambda: outer.bytes_of(member), outer.limit)
 
-    def _get(self, path: str, version: int, get_content: Any, limit: int) -> Archive:
+    def _get(
+        self, path: str, version: int, get_content: Callable[[], Bytes], limit: int
+    ) -> Archive:
         with self._lock:
             if (path, version) not in self._kept:
                 content = get_content()
-                if (kind := archive_kind(content)) is None:
-                    raise NotADirectoryError(errno.ENOTDIR, "it is not a zip or tar archive", path)
+                if (kind := archive_kind(path, content)) is None:
+                    raise NotADirectoryError(errno.ENOTDIR, _NO_ARCHIVE, path)
                 self._kept[path, version] = kind(path, content, limit, version)
                 while len(self._kept) > 1 and self._is_full():
                     self._kept.popitem(last=False)

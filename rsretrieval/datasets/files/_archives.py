@@ -267,12 +267,12 @@ def _tar_decoder(start: bytes) -> Callable[[], Any] | None:
     return next((make for mark, make in _TAR_DECODERS.items() if start.startswith(mark)), None)
 
 
-def archive_kind(content: Bytes) -> type[Archive] | None:
+def archive_kind(path: str, content: Bytes) -> type[Archive] | None:
     """The reader for a file, by its first bytes."""
     start = content.read(0, _TAR_BLOCK)
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return ZipArchive
-    if start[257:262] == b"ustar" or _tar_decoder(start):
+    if start[257:262] == b"ustar" or _tar_decoder(start) or path.lower().endswith(".tar"):
         return TarArchive
     if start.startswith(b"PAR1"):
         from rsretrieval.datasets.files._image_columns import ParquetImages

@@ -90,9 +90,13 @@ def is_granted(path: str) -> bool:
     return path in _sources or path in _assets
 
 
-def grants() -> dict[str, str]:
-    """What another process needs to read the same sources. It holds secrets: do not store it."""
-    return {name: _addresses.get(name, "") for name in list(_sources)}
+def grants(path: str | None = None) -> dict[str, str]:
+    """What another process needs to read our sources, or only the scene at `path`.
+
+    It holds secrets, so it must not be stored.
+    """
+    names = list(_sources) if path is None else _sources & {path, path.rpartition("/")[0]}
+    return {name: _addresses.get(name, "") for name in names}
 
 
 def restore_grants(granted: Mapping[str, str]) -> None:
