@@ -93,6 +93,11 @@ root_option = _option(
 weights_option = _option(
     "--weights", _PATH, "FILE", "The weights that the index was built with, if they have moved."
 )
+network_option = click.option(
+    "--allow-network",
+    is_flag=True,
+    help="Let an index or a manifest that names remote imagery fetch it.",
+)
 
 # Searching.
 
