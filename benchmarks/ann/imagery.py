@@ -74,7 +74,7 @@ def _store(vectors: Floats, folder: Path) -> None:
 def _embed(tiles: Tiles, views: Sequence[View], model: str, input_size: int | None) -> Floats:
     from rsretrieval._progress import Progress
     from rsretrieval.datasets import Pixels
-    from rsretrieval.datasets._pixels import ReadOptions, pixels_from_array
+    from rsretrieval.datasets.pixels import ReadOptions, pixels_from_array
     from rsretrieval.features import load_encoder
 
     def pixels(view: View) -> Pixels:

@@ -95,7 +95,7 @@ def hold_out(features: Path, work: Path) -> VectorSet:
     stamp = hashlib.sha256(repr(state).encode()).hexdigest()[:8]
     folder = work / f"{features.resolve().stem}-{stamp}"
     if not is_set(folder):
-        from rsretrieval.features._open import open_features
+        from rsretrieval.features.embeddings import open_features
 
         work.mkdir(parents=True, exist_ok=True)
         vectors = open_features(features).vectors(scratch=work)

@@ -1,6 +1,6 @@
 """The default layout: one anchor-pair tree, with compressed rows in the order of its leaves."""
 
-from rsretrieval.index._packed._build import build
-from rsretrieval.index._packed._reader import Reader
+from rsretrieval.index._packed._packed_reader import Reader
+from rsretrieval.index._packed._packing import build
 
 __all__ = ["Reader", "build"]

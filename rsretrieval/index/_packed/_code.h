@@ -96,9 +96,9 @@ static inline void pk_write16(uint8_t *at, uint32_t value) {
 }
 
 /* bfloat16: the upper half of a float. */
-static inline float pk_read_brief(const uint8_t *at) { return pk_float(pk_read16(at) << 16); }
+static inline float pk_read_bf16(const uint8_t *at) { return pk_float(pk_read16(at) << 16); }
 
-static inline void pk_write_brief(uint8_t *at, float value) {
+static inline void pk_write_bf16(uint8_t *at, float value) {
     pk_write16(at, (pk_bits(value) + 0x8000) >> 16);
 }
 
@@ -111,7 +111,7 @@ static inline float pk_scale(uint8_t exponent, uint8_t steps) {
 /* The squared distance, from `apart`, the query's to the decoded row. The row's own squared error
    is stored a little too large, so that the row itself comes out at exactly zero. */
 static inline float pk_corrected(float apart, const uint8_t *fine) {
-    const float error = pk_read_brief(fine + PK_ERROR_AT), squared = apart - error;
+    const float error = pk_read_bf16(fine + PK_ERROR_AT), squared = apart - error;
     return squared < 0 && -64 * squared <= error ? 0 : fabsf(squared);
 }
 

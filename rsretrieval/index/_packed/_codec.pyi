@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.index._packed._types import Bytes, Words
+from rsretrieval.index._packed._shape import Bytes, Words
 from rsretrieval.index._space import Floats
 
 BLOCK: int
@@ -10,7 +10,7 @@ SET: int
 MAX_BITS: int
 CENTRE_SLOTS: int
 OVERREAD: int
-YARDSTICK: int
+REFERENCE_RANK: int
 
 class Rotation:
     def __init__(

@@ -94,8 +94,8 @@ PK_INLINE void PK(encode_coarse)(const pk_code *code, const float *residual, uin
         }
     }
     const float overlap = PK(dot)(residual, decoded, head);
-    pk_write_brief(coarse + head / 4, overlap > 0 ? norm / overlap : 0);
-    pk_write_brief(coarse + head / 4 + 2, norm);
+    pk_write_bf16(coarse + head / 4, overlap > 0 ? norm / overlap : 0);
+    pk_write_bf16(coarse + head / 4 + 2, norm);
 }
 
 /* The root mean square, raised where it would leave a large value far outside the levels. */

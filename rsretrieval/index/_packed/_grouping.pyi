@@ -2,7 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval.index._layout import RowNumbers
-from rsretrieval.index._packed._types import HalfBits, Words
+from rsretrieval.index._packed._shape import HalfBits, Words
 from rsretrieval.index._space import Floats
 
 def split(points: HalfBits, order: Words, bounds: RowNumbers, anchors: Words) -> Floats: ...
@@ -11,7 +11,7 @@ def fingerprints(rows: Floats) -> NDArray[np.uint64]: ...
 
 class Router:
     def __init__(self, summaries: HalfBits, nodes: Words) -> None: ...
-    def rehome(self, points: HalfBits, leaf_of: Words) -> None: ...
+    def assign(self, points: HalfBits, leaf_of: Words) -> None: ...
     def move(
         self,
         points: HalfBits,

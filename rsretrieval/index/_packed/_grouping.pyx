@@ -47,13 +47,13 @@ cdef class Router:
     cdef uint64_t[::1] room(self):
         return np.empty(pk_walk_bytes(&self.tree) // 8 + 1, np.uint64)
 
-    def rehome(self, const uint16_t[:, ::1] points, uint32_t[::1] leaf_of):
+    def assign(self, const uint16_t[:, ::1] points, uint32_t[::1] leaf_of):
         """Where a search for a point might miss its leaf, or it has none, give it another."""
         cdef uint64_t[::1] keys = self.room()
         cdef Py_ssize_t row
         with nogil:
             for row in range(points.shape[0]):
-                leaf_of[row] = pk_home(&self.tree, &points[row, 0], leaf_of[row], &keys[0])
+                leaf_of[row] = pk_reachable_leaf(&self.tree, &points[row, 0], leaf_of[row], &keys[0])
 
     def move(self, const uint16_t[:, ::1] points, const int64_t[::1] order,
              const uint32_t[::1] starts, size_t first, size_t last, size_t neighbours,

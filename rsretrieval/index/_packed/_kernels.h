@@ -3,7 +3,7 @@
 #define PK_KERNELS_H
 
 #include "_code.h"
-#include "_cpu.h"
+#include "cpu.h"
 #include "_keys.h"
 #include "_paging.h"
 

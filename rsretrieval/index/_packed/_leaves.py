@@ -10,10 +10,8 @@ import numpy as np
 from rsretrieval._threads import ordered_map
 from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed import _grouping
-from rsretrieval.index._packed._shape import BUCKET
-from rsretrieval.index._packed._types import HalfBits, Words, from_halves, to_halves
-from rsretrieval.index._rows import spans
-from rsretrieval.index._space import Floats
+from rsretrieval.index._packed._shape import BUCKET, HalfBits, Words, from_halves, to_halves
+from rsretrieval.index._space import Floats, spans
 
 _CANDIDATES = 64  # rows of a node from which its anchors are chosen
 _NODES_A_TASK = 128
@@ -53,12 +51,12 @@ def make_leaves(points: HalfBits, count: int, random: np.random.Generator, threa
         summaries, leaf_of = leaves.summaries, _moved(points, leaves, threads)
     leaves, _ = arrange(summaries, leaf_of, random)
     # So that each row is found by a search for itself.
-    homes = find_homes(points, leaves.summaries, leaves.nodes, threads, leaves.leaf_of)
-    deserted = np.bincount(homes, minlength=len(leaves.summaries)) == 0
+    assigned = assign_leaves(points, leaves.summaries, leaves.nodes, threads, leaves.leaf_of)
+    deserted = np.bincount(assigned, minlength=len(leaves.summaries)) == 0
     while deserted.any():  # dropping a leaf would take a new tree, so its rows stay
-        homes = np.where(deserted[leaves.leaf_of], leaves.leaf_of, homes)
-        deserted = np.bincount(homes, minlength=len(deserted)) == 0
-    return leaves._replace(leaf_of=homes)
+        assigned = np.where(deserted[leaves.leaf_of], leaves.leaf_of, assigned)
+        deserted = np.bincount(assigned, minlength=len(deserted)) == 0
+    return leaves._replace(leaf_of=assigned)
 
 
 def averaged(sums: Floats, leaf_of: Words) -> Floats:
@@ -79,15 +77,17 @@ def arrange(
     return Leaves(summaries[former], nodes, renumbered[leaf_of]), former
 
 
-def find_homes(
+def assign_leaves(
     points: HalfBits, summaries: HalfBits, nodes: Words, threads: int, present: Words | None = None
 ) -> Words:
     """For each point, a leaf that a search for it meets: its present one, or else the nearest."""
     router = _grouping.Router(summaries, nodes)
-    homes = np.full(len(points), len(summaries), np.uint32) if present is None else present.copy()
+    assigned = (
+        np.full(len(points), len(summaries), np.uint32) if present is None else present.copy()
+    )
     parts = (slice(at, at + _ROWS_A_TASK) for at in range(0, len(points), _ROWS_A_TASK))
-    list(ordered_map(lambda span: router.rehome(points[span], homes[span]), parts, threads))
-    return homes
+    list(ordered_map(lambda span: router.assign(points[span], assigned[span]), parts, threads))
+    return assigned
 
 
 def _moved(points: HalfBits, leaves: Leaves, threads: int) -> Words:

@@ -233,7 +233,7 @@ PK_LOOP uint64_t PK(scan)(const pk_code *code, const pk_scan_query *query, const
 }
 
 PK_INLINE void PK(add_coarse)(const pk_code *code, const uint8_t *coarse, float gain, float *out) {
-    const float step = gain * PK_COARSE_SHRINK * pk_read_brief(coarse + code->head / 4);
+    const float step = gain * PK_COARSE_SHRINK * pk_read_bf16(coarse + code->head / 4);
     for (size_t at = 0; at < code->head; at += PK_BLOCK) {
         uint8_t levels[PK_BLOCK];
         const uint8_t *bytes = coarse + at / PK_GROUP * 32;

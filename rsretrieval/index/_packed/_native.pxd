@@ -5,7 +5,7 @@ cdef extern from "_search.h" nogil:
     enum:
         PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE
     enum:
-        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD, PK_YARDSTICK
+        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD, PK_REFERENCE_RANK
 
     ctypedef uint16_t pk_half
     ctypedef uint64_t pk_key
@@ -78,7 +78,7 @@ cdef extern from "_search.h" nogil:
                    const uint32_t *anchors, uint32_t *order, size_t count, size_t rank,
                    pk_key *keys)
     size_t pk_walk_bytes(const pk_tree *tree)
-    uint32_t pk_home(const pk_tree *tree, const pk_half *halves, uint32_t leaf, void *room)
+    uint32_t pk_reachable_leaf(const pk_tree *tree, const pk_half *halves, uint32_t leaf, void *room)
     uint32_t pk_nearest_of(const pk_tree *tree, const pk_half *summaries, size_t count,
                            const pk_half *halves, pk_key *keys)
     void pk_leaves_near(const pk_tree *tree, const pk_half *halves, size_t wanted, size_t count,

@@ -1,6 +1,6 @@
 from rsretrieval.index._layout import Found, Mask, RowNumbers
 from rsretrieval.index._packed._codec import Codec, Rotation
-from rsretrieval.index._packed._types import Bytes, HalfBits, Words
+from rsretrieval.index._packed._shape import Bytes, HalfBits, Words
 from rsretrieval.index._space import Floats
 
 class Damaged(Exception): ...

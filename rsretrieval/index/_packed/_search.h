@@ -2,7 +2,7 @@
 #ifndef PK_SEARCH_H
 #define PK_SEARCH_H
 
-#include "_nearest.h"
+#include "nearest.h"
 #include "_paging.h"
 #include "_tree.h"
 
@@ -175,7 +175,7 @@ static inline int pk_make_shortlist(pk_search *s, void *room) {
         const size_t wanted = PK_SPREAD * (done + batch);
         status = pk_walk_on(&walk, wanted > PK_LEAST_SCORED ? wanted : PK_LEAST_SCORED);
         if (status != PK_OK) break;
-        if (!done && !plan->mask && batch > PK_YARDSTICK && s->index->growth > 0)
+        if (!done && !plan->mask && batch > PK_REFERENCE_RANK && s->index->growth > 0)
             batch = pk_choose_leaves(walk.keys, walk.scored, batch, tree->leaves, s->index->growth);
         else
             pk_select(walk.keys + done, walk.scored - done, batch);

@@ -7,17 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval.index._container import SectionWriter
 from rsretrieval.index._layout import RowNumbers
-from rsretrieval.index._packed._basis import Basis
 from rsretrieval.index._packed._codec import CENTRE_SLOTS, OVERREAD, Codec
-from rsretrieval.index._packed._encoding import Centres
+from rsretrieval.index._packed._codes import Centres
 from rsretrieval.index._packed._leaves import Leaves
+from rsretrieval.index._packed._rotation import Basis
 from rsretrieval.index._packed._scanner import Scanner
-from rsretrieval.index._packed._shape import PREFIX, Shape, spans_of
-from rsretrieval.index._packed._types import Bytes, Words
-from rsretrieval.index._rows import Rows, spans
-from rsretrieval.index._space import Floats
-from rsretrieval.index._writer import SectionWriter
+from rsretrieval.index._packed._shape import PREFIX, Bytes, Shape, Words, spans_of
+from rsretrieval.index._space import Floats, Rows, spans
 
 
 class Model(NamedTuple):

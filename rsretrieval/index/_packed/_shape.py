@@ -1,13 +1,14 @@
-"""The few numbers that fix the size of every section."""
+"""The arrays of the packed layout, and the few numbers that fix the size of every section."""
 
 from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rsretrieval.index._format import Json, section_cost
-from rsretrieval.index._options import whole_number
+from rsretrieval.index._build_options import whole_number
+from rsretrieval.index._container import Json, section_cost
 from rsretrieval.index._packed._codec import (
     BLOCK,
     CENTRE_SLOTS,
@@ -17,7 +18,24 @@ from rsretrieval.index._packed._codec import (
     SET,
     Codec,
 )
-from rsretrieval.index._packed._types import Words
+from rsretrieval.index._space import Floats
+
+Bytes = NDArray[np.uint8]
+Words = NDArray[np.uint32]
+HalfBits = NDArray[np.uint16]  # float16, which Cython cannot take by its own type
+
+_LARGEST_HALF = 65_504
+
+
+def to_halves(values: Floats, unit: float = 1) -> HalfBits:
+    limit = _LARGEST_HALF * unit
+    scaled: Floats = values.clip(-limit, limit) / np.float32(unit)
+    return scaled.astype(np.float16).view(np.uint16)
+
+
+def from_halves(bits: HalfBits, unit: float = 1) -> Floats:
+    return np.multiply(bits.view(np.float16), unit, dtype=np.float32)
+
 
 PREFIX = "packed/"
 HEADS = (128, 256, 512)

@@ -113,21 +113,21 @@ static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
 
 /* Moves the leaves to scan to the front of `keys`, and returns how many they are: `usual` for a
    usual query. One with few leaves about as near as its nearest needs fewer, and one with many
-   needs more. So the cut is a distance: that of leaf number PK_YARDSTICK, times what a usual query's
+   needs more. So the cut is a distance: that of leaf number PK_REFERENCE_RANK, times what a usual query's
    distances grow by from there. `growth` is the power of the rank by which they do. */
-#define PK_YARDSTICK 8
+#define PK_REFERENCE_RANK 8
 static inline size_t pk_choose_leaves(pk_key *keys, size_t count, size_t usual, size_t leaves,
                                       float growth) {
-    pk_key nearest[PK_YARDSTICK];
-    for (size_t i = 0; i < PK_YARDSTICK; i++) nearest[i] = UINT64_MAX;
+    pk_key nearest[PK_REFERENCE_RANK];
+    for (size_t i = 0; i < PK_REFERENCE_RANK; i++) nearest[i] = UINT64_MAX;
     for (size_t i = 0; i < count; i++) {
-        size_t at = PK_YARDSTICK - 1;
+        size_t at = PK_REFERENCE_RANK - 1;
         if (keys[i] >= nearest[at]) continue;
         for (; at && keys[i] < nearest[at - 1]; at--) nearest[at] = nearest[at - 1];
         nearest[at] = keys[i];
     }
-    const double stretch = pow((double)usual / PK_YARDSTICK, growth);
-    const pk_key cut = pk_key_of(pk_score(nearest[PK_YARDSTICK - 1]) * (float)stretch, UINT32_MAX);
+    const double stretch = pow((double)usual / PK_REFERENCE_RANK, growth);
+    const pk_key cut = pk_key_of(pk_score(nearest[PK_REFERENCE_RANK - 1]) * (float)stretch, UINT32_MAX);
     size_t chosen = 0;
     for (size_t i = 0; i < count; i++)
         if (keys[i] <= cut) pk_swap(keys + chosen++, keys + i);
@@ -138,7 +138,7 @@ static inline size_t pk_choose_leaves(pk_key *keys, size_t count, size_t usual, 
 }
 
 /* `leaf`, if every search for the point would score it; else the nearest of those that it would. */
-static inline uint32_t pk_home(const pk_tree *tree, const pk_half *halves, uint32_t leaf,
+static inline uint32_t pk_reachable_leaf(const pk_tree *tree, const pk_half *halves, uint32_t leaf,
                                void *room) {
     float point[PK_MAX_HEAD / 2];
     tree->kernels->widen(halves, tree->width, point);

@@ -76,7 +76,7 @@ def test_each_row_finds_itself_when_a_search_scores_few_of_the_leaves(path):
     assert (rows[:, 0] == np.arange(len(vectors))).mean() > 0.999
 
 
-def test_close_kin_do_not_flatter_the_calibration(queries, path):
+def test_near_duplicates_do_not_flatter_the_calibration(queries, path):
     scenes = embeddings(1000)
     jitter = np.random.default_rng(2).normal(scale=0.01, size=(8, *scenes.shape))
     vectors = (scenes + jitter).reshape(-1, scenes.shape[1])

@@ -1,4 +1,4 @@
-"""Chooses the bits of each span: enough to rank the probes' neighbours well."""
+"""Turns rows into records relative to their leaf's centre, and chooses the bits of each span."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
@@ -9,15 +9,98 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._threads import ordered_map
-from rsretrieval.index._options import BuildOptions
-from rsretrieval.index._packed._basis import Basis
+from rsretrieval.index._build_options import BuildOptions
+from rsretrieval.index._container import SectionWriter
+from rsretrieval.index._packed import _grouping
+from rsretrieval.index._packed._calibration import Probes, recall_lower_bound
 from rsretrieval.index._packed._codec import MAX_BITS, Codec
-from rsretrieval.index._packed._encoding import encode_centres
-from rsretrieval.index._packed._probes import Probes, assured
-from rsretrieval.index._packed._shape import Bits, Shape, spans_of
-from rsretrieval.index._packed._types import Words
-from rsretrieval.index._rows import spans
-from rsretrieval.index._space import Floats
+from rsretrieval.index._packed._leaves import Leaves, averaged
+from rsretrieval.index._packed._rotation import Basis
+from rsretrieval.index._packed._shape import (
+    Bits,
+    Bytes,
+    HalfBits,
+    Shape,
+    Words,
+    from_halves,
+    span_sizes,
+    spans_of,
+    to_halves,
+)
+from rsretrieval.index._space import Floats, Rows, spans
+
+
+class Centres(NamedTuple):
+    """The centres of leaves, as they are stored. The first half of a head is the leaf's summary."""
+
+    heads: HalfBits
+    tails: Bytes  # fine records
+
+    def decode(self, leaves: Words, codec: Codec, unit: float) -> Floats:
+        centres = codec.decode_tails(self.tails[leaves])
+        centres[:, : self.heads.shape[1]] = from_halves(self.heads[leaves], unit)
+        return centres
+
+
+def route_points(rows: Rows, basis: Basis, head: int, out: SectionWriter, threads: int) -> HalfBits:
+    """The coordinates of each row that the tree works with."""
+    points: HalfBits = out.scratch(np.uint16, (len(rows), head // 2))
+
+    def project(span: slice) -> None:
+        points[span] = to_halves(basis.rotation.rotate(rows[span], head // 2), basis.unit)
+
+    list(ordered_map(project, chunks_of(rows), threads))
+    return points
+
+
+def leaf_means(rows: Rows, leaves: Leaves, basis: Basis, out: SectionWriter) -> Floats:
+    """The rotated mean of each leaf, with the summary in place of its first coordinates."""
+    (count, known), dimension = leaves.summaries.shape, rows.shape[1]
+    means: Floats = out.scratch(np.float32, (count, sum(span_sizes(dimension))))
+    for span in spans(*rows.shape):
+        _grouping.add_rows(means, leaves.leaf_of[span], rows[span])
+    averaged(means, leaves.leaf_of)
+    for span in spans(*means.shape):
+        means[span] = basis.rotation.rotate(np.ascontiguousarray(means[span, :dimension]))
+        means[span, :known] = from_halves(leaves.summaries[span], basis.unit)
+    return means
+
+
+def encode_centres(means: Floats, codec: Codec, head: int, unit: float) -> Centres:
+    tails = np.empty((len(means), codec.fine_size), np.uint8)
+    for span in spans(*means.shape):
+        part = means[span].copy()
+        part[:, :head] = 0
+        tails[span] = codec.encode(part)[1]
+    return Centres(to_halves(means[:, :head], unit), tails)
+
+
+def encode_rows(
+    rows: Rows,
+    leaf_of: Words,
+    centres: Centres,
+    basis: Basis,
+    codec: Codec,
+    out: SectionWriter,
+    threads: int,
+) -> tuple[Bytes, Bytes]:
+    """The coarse and fine records, in row order, so that the source is read from end to end."""
+    coarse = out.scratch(np.uint8, (len(rows), codec.coarse_size))
+    fine = out.scratch(np.uint8, (len(rows), codec.fine_size))
+
+    def encode(span: slice) -> None:
+        residuals = basis.rotation.rotate(rows[span])
+        residuals -= centres.decode(leaf_of[span], codec, basis.unit)
+        coarse[span], fine[span] = codec.encode(residuals)
+
+    list(ordered_map(encode, chunks_of(rows), threads))
+    return coarse, fine
+
+
+def chunks_of(rows: Rows) -> list[slice]:
+    """Narrow rows are padded to a whole head when they are rotated."""
+    return list(spans(len(rows), max(rows.shape[1], 256)))
+
 
 _TRIAL_VALUES = 20_000_000
 _CODES_SHARE = 0.82  # of the misses that the recall allows; the rest is left to the search
@@ -97,7 +180,7 @@ def choose_bits(
 
 
 class Trial:
-    """The probes and their rivals, rotated, to try codes on."""
+    """The probes and their neighbours, rotated, to try codes on."""
 
     def __init__(
         self,
@@ -109,18 +192,18 @@ class Trial:
         threads: int,
     ) -> None:
         self._probes, self._unit, self._shape, self._threads = probes, basis.unit, shape, threads
-        values = probes.rivals.shape[1] * means.shape[1]
-        rivals = probes.rivals[: max(1, _TRIAL_VALUES // values)]
-        self._chunks = list(spans(len(rivals), values))
-        self._queries = basis.rotation.rotate(probes.queries[: len(rivals)])[:, None]
-        self._rivals = np.empty((*rivals.shape, means.shape[1]), np.float32)
-        used, leaves = np.unique(leaf_of[rivals].ravel(), return_inverse=True)
-        self._means, self._leaves = means[used], leaves.astype(np.uint32).reshape(rivals.shape)
+        values = probes.neighbours.shape[1] * means.shape[1]
+        neighbours = probes.neighbours[: max(1, _TRIAL_VALUES // values)]
+        self._chunks = list(spans(len(neighbours), values))
+        self._queries = basis.rotation.rotate(probes.queries[: len(neighbours)])[:, None]
+        self._neighbours = np.empty((*neighbours.shape, means.shape[1]), np.float32)
+        used, leaves = np.unique(leaf_of[neighbours].ravel(), return_inverse=True)
+        self._means, self._leaves = means[used], leaves.astype(np.uint32).reshape(neighbours.shape)
         self._spans = spans_of(shape.dimension)
 
         def rotate(span: slice) -> NDArray[np.float64]:
-            part = self._rivals[span]
-            rotated = basis.rotation.rotate(probes.source[rivals[span].ravel()])
+            part = self._neighbours[span]
+            rotated = basis.rotation.rotate(probes.source[neighbours[span].ravel()])
             part[:] = rotated.reshape(part.shape)
             gaps = part - self._means[self._leaves[span]], part - self._queries[span]
             return np.array([self._shares(gap) for gap in gaps])
@@ -141,12 +224,14 @@ class Trial:
         centres = encode_centres(self._means, codec, self._shape.head, self._unit)
 
         def recalls(span: slice) -> NDArray[np.float64]:
-            rivals = self._rivals[span]
-            flat = (-1, rivals.shape[2])
+            neighbours = self._neighbours[span]
+            flat = (-1, neighbours.shape[2])
             own = centres.decode(self._leaves[span].ravel(), codec, self._unit)
-            records = codec.encode(rivals.reshape(flat) - own)
-            queries = (self._queries[span] - own.reshape(rivals.shape)).reshape(flat)
-            estimates = codec.estimate(queries, *records).reshape(len(rivals), -1)
+            records = codec.encode(neighbours.reshape(flat) - own)
+            queries = (self._queries[span] - own.reshape(neighbours.shape)).reshape(flat)
+            estimates = codec.estimate(queries, *records).reshape(len(neighbours), -1)
             return self._probes.ranking_recalls(estimates, span)
 
-        return assured(np.concatenate(list(ordered_map(recalls, self._chunks, self._threads))))
+        return recall_lower_bound(
+            np.concatenate(list(ordered_map(recalls, self._chunks, self._threads)))
+        )

@@ -8,25 +8,24 @@ from functools import cache
 
 import numpy as np
 
-from rsretrieval.index._format import Json
-from rsretrieval.index._options import BuildOptions
-from rsretrieval.index._packed._basis import Basis, fit_basis
-from rsretrieval.index._packed._calibrate import calibrate, distance_growth, exhaustive
-from rsretrieval.index._packed._code_size import Spectrum, Trial, choose_bits, smallest
-from rsretrieval.index._packed._encoding import (
+from rsretrieval.index._build_options import BuildOptions
+from rsretrieval.index._container import Json, SectionWriter
+from rsretrieval.index._packed._calibration import Probes, calibrate, distance_growth, exhaustive
+from rsretrieval.index._packed._codes import (
+    Spectrum,
+    Trial,
+    choose_bits,
     encode_centres,
     encode_rows,
     leaf_means,
     route_points,
+    smallest,
 )
 from rsretrieval.index._packed._leaves import Leaves, make_leaves
-from rsretrieval.index._packed._probes import Probes
+from rsretrieval.index._packed._rotation import Basis, fit_basis
 from rsretrieval.index._packed._sections import Model, Records, write_sections
-from rsretrieval.index._packed._shape import HEADS, Shape
-from rsretrieval.index._packed._types import from_halves
-from rsretrieval.index._rows import Rows
-from rsretrieval.index._space import Floats
-from rsretrieval.index._writer import SectionWriter
+from rsretrieval.index._packed._shape import HEADS, Shape, from_halves
+from rsretrieval.index._space import Floats, Rows
 
 logger = logging.getLogger(__name__)
 

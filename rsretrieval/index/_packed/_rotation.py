@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from rsretrieval.index._packed._codec import BLOCK, SET, Rotation
 from rsretrieval.index._packed._shape import HEADS, normal_bytes, span_sizes, spans_of
-from rsretrieval.index._rows import Rows, spans
-from rsretrieval.index._space import Floats
+from rsretrieval.index._space import Floats, Rows, spans
 
 Doubles = NDArray[np.float64]
 

@@ -1,0 +1,228 @@
+"""Measures a build on sample rows, and finds the cheapest search that reaches the recall.
+
+A stored row has closer neighbours than a new query: itself, its copies, overlapping tiles, other
+dates of its place. These duplicates would flatter the recall, so they are hidden from the count.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsretrieval._threads import ordered_map
+from rsretrieval.index._container import Json
+from rsretrieval.index._layout import CURVE_K, Curve, RowNumbers, effort_for
+from rsretrieval.index._packed._codec import REFERENCE_RANK
+from rsretrieval.index._packed._grouping import Smallest, fingerprints
+from rsretrieval.index._packed._scanner import Scanner
+from rsretrieval.index._space import Floats, Rows, spans
+
+_PROBES = 1000
+_NEIGHBOURS = 24  # neighbours that are known for each probe
+# A neighbour is a duplicate if its squared distance is below this share of the farthest known
+# one's. The bar is higher after the first few, as in few dimensions true neighbours spread widely.
+_DUPLICATE_WITHIN = np.array([0.55] * 4 + [0.1] * 12)
+_KNOWN = _NEIGHBOURS + len(_DUPLICATE_WITHIN)
+_MOST_HIDDEN = 1000
+_ROUNDING = 1 + 1e-5
+_MARGIN = 2  # standard errors, so that other queries reach the figure too
+
+
+def recall_lower_bound(recalls: NDArray[np.float64]) -> float:
+    """The recall that can be promised, from that of each probe."""
+    return max(0, float(recalls.mean() - _MARGIN * recalls.std() / np.sqrt(len(recalls))))
+
+
+@dataclass(frozen=True)
+class Probes:
+    source: Rows
+    first_copy: RowNumbers  # for each row of the source; it stands for all of its copies below
+    queries: Floats
+    duplicates: RowNumbers  # the probe's own row first, and padded with -1
+    hidden: RowNumbers  # how many rows that makes, with their copies
+    neighbours: RowNumbers  # the nearest of the other rows, nearest first
+    squared: Floats  # their squared distances
+    radii: Floats  # that of the tenth nearest, copies counted
+
+    @classmethod
+    def draw(cls, rows: Rows, centre: Floats, random: np.random.Generator) -> Self | None:
+        """Distinct rows; None if too few rows differ to measure anything."""
+        prints = np.concatenate([fingerprints(chunk) for chunk in rows.chunks()])
+        _, distinct, kinds = np.unique(prints, return_index=True, return_inverse=True)
+        first_copy = distinct[kinds]
+        copies = np.bincount(first_copy, minlength=len(rows))
+        usable = distinct[copies[distinct] <= _MOST_HIDDEN]
+        if len(usable) <= _KNOWN:
+            return None
+        own = random.choice(usable, min(_PROBES, len(usable)), replace=False)
+        queries = rows[own]
+        near = _nearest(queries, own, rows, copies > 0, centre)
+        squared = _squared(queries, rows, near)
+        order = np.lexsort((near, squared))
+        near, squared = np.take_along_axis(near, order, 1), np.take_along_axis(squared, order, 1)
+        is_duplicate = squared[:, :-_NEIGHBOURS] < _DUPLICATE_WITHIN * squared[:, -1:]
+        is_duplicate &= copies[near[:, :-_NEIGHBOURS]].cumsum(axis=1) <= _MOST_HIDDEN
+        duplicates = np.column_stack([own, np.where(is_duplicate, near[:, :-_NEIGHBOURS], -1)])
+        hidden = (copies[duplicates] * (duplicates >= 0)).sum(axis=1)
+        rest = is_duplicate.sum(axis=1)[:, None] + np.arange(_NEIGHBOURS)
+        neighbours, squared = (
+            np.take_along_axis(near, rest, 1),
+            np.take_along_axis(squared, rest, 1),
+        )
+        tenth = (copies[neighbours].cumsum(axis=1) < CURVE_K).sum(axis=1, keepdims=True)
+        radii = np.take_along_axis(squared, tenth, 1) * np.float32(_ROUNDING)
+        return cls(rows, first_copy, queries, duplicates, hidden, neighbours, squared, radii)
+
+    def recalls(self, hits: RowNumbers, which: RowNumbers) -> NDArray[np.float64]:
+        """For those probes, the share of the first ten hits that are as near as the true ten."""
+        hits = self.first_copy[hits]
+        counted = _among(hits, self.duplicates[which]).argsort(kind="stable")[:, :CURVE_K]
+        hits, radii = np.take_along_axis(hits, counted, 1), self.radii[which]
+        within = np.where(self.squared[which] <= radii, self.neighbours[which], -1)
+        good = _among(hits, within)
+        # Where even the last neighbour ties, rows that are not listed can be just as near.
+        if len(tied := np.flatnonzero(within[:, -1] >= 0)):
+            good[tied] = _squared(self.queries[which][tied], self.source, hits[tied]) <= radii[tied]
+        return np.asarray(good.mean(axis=1))
+
+    def ranking_recalls(self, estimates: Floats, which: slice) -> NDArray[np.float64]:
+        """The same for the neighbours alone, ranked by estimates of their distances."""
+        squared = self.squared[which]
+        best = np.take_along_axis(squared, estimates.argsort(kind="stable")[:, :CURVE_K], 1)
+        return np.asarray((best <= squared[:, CURVE_K - 1, None] * _ROUNDING).mean(axis=1))
+
+
+def _among(rows: RowNumbers, others: RowNumbers) -> NDArray[np.bool_]:
+    return np.asarray((rows[:, :, None] == others[:, None, :]).any(axis=2))
+
+
+def _nearest(
+    queries: Floats, own: RowNumbers, rows: Rows, wanted: NDArray[np.bool_], centre: Floats
+) -> RowNumbers:
+    """By brute force. Centring keeps a large mean from drowning the distances in rounding."""
+    smallest, centred = Smallest(own, _KNOWN), queries - centre
+    for span in spans(len(rows), max(rows.shape[1], 256)):
+        part = rows[span] - centre
+        norms = np.einsum("ij,ij->i", part, part)
+        norms[~wanted[span]] = np.inf
+        smallest.offer(centred @ part.T, norms, span.start)
+    return smallest.rows()
+
+
+def _squared(queries: Floats, rows: Rows, near: RowNumbers) -> Floats:
+    squared = np.empty(near.shape, np.float32)
+    for span in spans(len(near), near.shape[1] * rows.shape[1]):
+        gaps = rows[near[span].ravel()].reshape(*near[span].shape, -1) - queries[span, None]
+        squared[span] = np.einsum("ijk,ijk->ij", gaps, gaps)
+    return squared
+
+
+_RANKING_COST = 30  # of a shortlisted row, in scanned rows
+_TASK_COST = 1 << 22
+_MOST_COST = 100_000_000  # of one measurement; a dear search is tried on fewer probes
+_LEAST_PROBES = 150
+_GROWTH_PROBES = 200
+_HANDICAP = 0.8  # a probe has drawn its leaf towards itself, which a new query has not
+_STALLED = 0.0005  # a gain in recall too small to tell which limit holds the search back
+_OCTAVES = (-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3.5, 5)  # of the curve, about the default
+
+
+class Setting(NamedTuple):
+    effort: int  # rows whose coarse codes are scanned
+    shortlist: int  # those of them that go on to be ranked
+
+    @property
+    def cost(self) -> int:
+        return self.effort + _RANKING_COST * self.shortlist
+
+    def shortlist_for(self, effort: int, k: int) -> int:
+        """Carry the balance of this setting over to another search."""
+        ratio = effort / self.effort
+        scaled = self.shortlist * max(ratio, math.sqrt(ratio)) * math.sqrt(max(1, k / CURVE_K))
+        return max(math.ceil(scaled), k + k // 2 + 4)
+
+
+_LEAST = Setting(256, 24)
+
+
+def exhaustive(rows: int) -> Json:
+    """For rows that are too few to measure, or all alike: each search ranks all of them."""
+    return {"balance": [1, 1], "effort": rows, "curve": [[rows, 1.0]]}
+
+
+def distance_growth(points: Floats, summaries: Floats) -> float:
+    """The power of a leaf's rank by which its squared distance from a usual query grows."""
+    near, far = REFERENCE_RANK, 8 * REFERENCE_RANK
+    if len(summaries) < 2 * far:
+        return 0
+    ratios = []
+    for point in points[:_GROWTH_PROBES]:
+        gaps = summaries - point
+        squared = np.partition(np.einsum("ij,ij->i", gaps, gaps), (near, far))
+        ratios.append(float(squared[far]) / max(float(squared[near]), 1e-30))
+    return round(min(2, math.log(max(1, statistics.median(ratios)), far / near)), 4)
+
+
+def calibrate(
+    scanner: Scanner, probes: Probes, rotated: Floats, ceiling: float, recall: float, threads: int
+) -> Json:
+    """`ceiling` is the recall that the codes allow."""
+    most = len(probes.source) - 1  # scans every leaf; an effort of all rows would rank them all too
+    measure = cache(partial(_measure, scanner, probes, rotated, threads))
+    near_ceiling = ceiling - 0.1 * (1 - ceiling)
+    goal = min(recall, near_ceiling)
+    best = _climb(measure, goal, most)
+    curve: Curve = []
+    for effort in sorted({min(most, math.ceil(best.effort * 2**step)) for step in _OCTAVES}):
+        if effort < 4 * CURVE_K and effort < best.effort:
+            continue
+        reached = measure(Setting(effort, min(most, best.shortlist_for(effort, CURVE_K))))
+        curve.append((effort, max(round(reached, 4), curve[-1][1] if curve else 0)))
+        if effort >= best.effort and reached >= near_ceiling:
+            break
+    effort = max(effort_for(curve, min(goal, curve[-1][1])), min(most, _LEAST.effort))
+    return {"balance": list(best), "effort": effort, "curve": [list(point) for point in curve]}
+
+
+def _climb(measure: Callable[[Setting], float], goal: float, most: int) -> Setting:
+    """Raise whichever of the two limits buys more recall for its cost, until the goal is met."""
+    best = Setting(*(min(most, limit) for limit in _LEAST))
+    while (reached := measure(best)) < goal and best.shortlist < most:
+        factor = 2 if goal - reached > 0.04 else math.sqrt(2)
+        effort, shortlist = (min(most, round(limit * factor)) for limit in best)
+        steps = Setting(effort, best.shortlist), Setting(max(best.effort, shortlist), shortlist)
+        gains = {step: measure(step) - reached for step in steps if step != best}
+        if max(gains.values()) >= _STALLED:
+            best = max(gains, key=lambda step: gains[step] / (step.cost - best.cost))
+        elif best.effort == most and goal - reached < 0.1 * (1 - goal):
+            break
+        else:
+            best = Setting(*(min(most, 2 * limit) for limit in best))
+    return best
+
+
+def _measure(
+    scanner: Scanner, probes: Probes, rotated: Floats, threads: int, setting: Setting
+) -> float:
+    rows = len(probes.source)
+    effort = setting.effort if setting.effort == rows - 1 else round(setting.effort * _HANDICAP)
+
+    def recalls(which: NDArray[np.int64]) -> NDArray[np.float64]:
+        # Hidden rows take places that a new query would have free.
+        hidden = int(probes.hidden[which[0]])
+        sizes = CURVE_K + hidden, effort, setting.shortlist + hidden
+        hits, _ = scanner.search(probes.queries[which], *sizes, None, rows, rotated[which])
+        return probes.recalls(hits, which)
+
+    hidden = probes.hidden[: max(_LEAST_PROBES, _MOST_COST // setting.cost)]
+    step = max(1, min(125, _TASK_COST // setting.cost))
+    alike = (np.flatnonzero(hidden == count) for count in np.unique(hidden))
+    tasks = (group[at : at + step] for group in alike for at in range(0, len(group), step))
+    return recall_lower_bound(np.concatenate(list(ordered_map(recalls, tasks, threads))))
