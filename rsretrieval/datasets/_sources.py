@@ -112,7 +112,7 @@ def _list(
         if dataset not in ("folder", "gun"):
             raise UsageError(f"--dataset {dataset} reads a folder, and {source} is a manifest.")
         root = image_root or source.parent
-        return root, read_manifest(source, root, notation, skipped)
+        return root, read_manifest(source, root, notation, skipped, False)
     found = find_images(source) if source.is_dir() else _one_image(source)
     if image_root:
         raise UsageError("--image-root is for a manifest or a scene table, not for imagery itself.")

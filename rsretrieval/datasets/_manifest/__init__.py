@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._manifest._paths import keep_images
-from rsretrieval.datasets._manifest._roles import PATH_NAMES, attribute_name, find_roles
+from rsretrieval.datasets._manifest._paths import keep_images, with_typed_windows
+from rsretrieval.datasets._manifest._roles import (
+    PATH_NAMES,
+    SAMPLE_ROLES,
+    Roles,
+    attribute_name,
+    find_roles,
+    names_any,
+)
 from rsretrieval.datasets._manifest._spreadsheet import Sheet, read_sheet
 from rsretrieval.datasets._manifest._values import (
     Column,
@@ -38,17 +46,62 @@ class Notation:
     decimal: str | None = None
 
 
-def read_manifest(path: Path, root: Path, notation: Notation, skipped: list[Skipped]) -> pa.Table:
+def read_manifest(
+    path: Path, root: Path, notation: Notation, skipped: list[Skipped], allow_network: bool
+) -> pa.Table:
     """List a manifest's images in its own order. Rows that name no image go to `skipped`."""
-    sheet = read_sheet(path, notation.encoding)
+    sheet = read_sheet(path, names_any({"path": ()}), notation.encoding)
+    if sheet is None:
+        raise InputError(
+            f"{path} has no header with a column named {PATH_NAMES}. Add one, with cells "
+            "parted by commas, semicolons or tabs."
+        )
+    sheet = with_typed_windows(sheet)
     roles = find_roles(path, sheet.table.column_names) | _typed_roles(sheet)
     if "path" not in roles:
         raise InputError(
             f"{path} has no column named {PATH_NAMES}. Its columns are "
             f"{', '.join(sheet.table.column_names)}. Add one that gives each image's path."
         )
-    sheet, paths = keep_images(sheet, roles, root, skipped)
+    sheet, paths = keep_images(sheet, roles, root, skipped, allow_network)
     return make_listing({"path": paths} | _columns(sheet, roles, notation))
+
+
+def describe_rows(
+    source: Path, paths: Sequence[str], table: pa.Table, notation: Notation
+) -> pa.Table:
+    """Labels, places, dates and attributes from a table that has a row for each of `paths`."""
+    sheet = Sheet.of_table(source, table)
+    try:
+        roles = find_roles(source, sheet.table.column_names, SAMPLE_ROLES) | _typed_roles(sheet)
+        roles.pop("window", None)
+        columns = _columns(sheet, roles, notation)
+    except InputError as error:  # Unlike a manifest, this is no file that the user can put right.
+        logger.warning("%s Its columns are kept as plain attributes.", error)
+        names = sheet.table.column_names
+        columns = _columns(
+            sheet, {"label": names.index("label")} if "label" in names else {}, notation
+        )
+    return pa.table({"path": pa.array(paths, pa.string())} | columns)
+
+
+def read_roles(path: Path, wanted: Roles) -> list[tuple[int, dict[str, Any]]] | None:
+    """See `columns.read_rows`."""
+    sheet = read_sheet(path, names_any(wanted), None, has_option=False)
+    if sheet is None or not (roles := find_roles(path, sheet.table.column_names, wanted)):
+        return None
+    columns = {}
+    for role, position in roles.items():
+        if role in ("latitude", "longitude"):
+            columns[role] = as_degrees(sheet.text(position), "NS" if role == "latitude" else "EW")
+        elif str(sheet.table.column(position).type).endswith("binary"):
+            columns[role] = sheet.table.column(position)
+        else:
+            columns[role] = sheet.text(position).values
+    return [
+        (line, {role: value for role, value in row.items() if value is not None})
+        for line, row in zip(sheet.lines.to_pylist(), pa.table(columns).to_pylist(), strict=True)
+    ]
 
 
 def _typed_roles(sheet: Sheet) -> dict[str, int]:

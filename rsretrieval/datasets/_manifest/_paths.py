@@ -5,31 +5,53 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError
 from rsretrieval._text import counted
-from rsretrieval.datasets._band_files import scene_exists
+from rsretrieval.datasets import files
 from rsretrieval.datasets._manifest._spreadsheet import Sheet
-from rsretrieval.datasets.columns import column_of, values_of
-from rsretrieval.datasets.files import join
-from rsretrieval.datasets.scene import Skipped, scene_id
+from rsretrieval.datasets._stac import document_of
+from rsretrieval.datasets.columns import WINDOW_TYPE, column_of, values_of
+from rsretrieval.datasets.scene import Skipped, scene_exists, scene_id
 
 _URL = re.compile(r"[a-zA-Z][\w+.-]+://|/vsi\w+/")
 _WINDOWS_ROOT = re.compile(r"[a-zA-Z]:[\\/]|\\\\")
+_WINDOW = r"[\[(]?\s*(\d{1,9})[,; ]\s*(\d{1,9})[,; ]\s*(\d{1,9})[,; ]\s*(\d{1,9})\s*[\])]?"
 
 logger = logging.getLogger(__name__)
 
 
+def with_typed_windows(sheet: Sheet) -> Sheet:
+    """Turn a `window` column that is text, such as "256,0,256,256", into lists of integers."""
+
+    def parse(text: str) -> list[int]:
+        if match := re.fullmatch(_WINDOW, text):
+            return list(map(int, match.groups()))
+        raise ValueError('is not a window. Write "column,row,width,height", in quotes.')
+
+    for position, field in enumerate(sheet.table.schema):
+        if field.name.lower() == "window" and str(field.type).endswith("string"):
+            column = sheet.text(position)
+            # Without one such value, the column is about windows of another kind.
+            fits = pc.match_substring_regex(column.distinct, f"^{_WINDOW}$")
+            if pc.any(fits).as_py() or not len(fits):
+                windows = column.convert(parse, WINDOW_TYPE)
+                return replace(sheet, table=sheet.table.set_column(position, "window", windows))
+    return sheet
+
+
 def keep_images(
-    sheet: Sheet, roles: dict[str, int], root: Path, skipped: list[Skipped]
+    sheet: Sheet, roles: dict[str, int], root: Path, skipped: list[Skipped], allow_network: bool
 ) -> tuple[Sheet, pa.ChunkedArray]:
     """Drop the rows that name no image or repeat another. Give the rest's paths as listed."""
-    paths = column_of(_located(sheet, roles["path"], root, skipped), pa.string())
+    paths = column_of(_located(sheet, roles["path"], root, skipped, allow_network), pa.string())
     if paths.null_count:
         sheet, paths = sheet.filter(paths.is_valid()), paths.drop_null()
     ids = paths
@@ -44,15 +66,23 @@ def keep_images(
     return sheet.filter(keep), paths
 
 
-def _located(sheet: Sheet, column: int, root: Path, skipped: list[Skipped]) -> Iterator[str | None]:
+def _located(
+    sheet: Sheet, column: int, root: Path, skipped: list[Skipped], allow_network: bool
+) -> Iterator[str | None]:
     prefix = f"{str(root).rstrip('/')}/"
     for row, written in enumerate(values_of(sheet.text(column).values)):
-        path = written and _locate(root, prefix, written)
+        if written and files.is_url(written):
+            written = files.public_name(written) if allow_network else files.redact(written)
+            path = written if allow_network else None
+        else:
+            path = written and _locate(root, prefix, written)
+        if path and allow_network:
+            files.grant(document_of(files.join(root, path)))
         if written is None:
             skipped.append(Skipped(sheet.place(row), "the row has no path"))
         elif path is None:
-            reason = f"{_why_missing(written)} ({sheet.path.name}, {sheet.line(row)})"
-            skipped.append(Skipped(join(root, written), reason))
+            reason = f"{_why_missing(root, written)} ({sheet.path.name}, {sheet.line(row)})"
+            skipped.append(Skipped(files.join(root, files.redact(written)), reason))
         yield path
 
 
@@ -60,7 +90,7 @@ def _locate(root: Path, prefix: str, written: str) -> str | None:
     if _URL.match(written):
         return None
     for path in _spellings(written):
-        place = join(root, path)
+        place = files.join(root, path)
         if scene_exists(place):
             return place[len(prefix) :] if place.startswith(prefix) else os.path.normpath(path)
     return None
@@ -74,7 +104,9 @@ def _spellings(written: str) -> list[str]:
     return [path, written, *(unicodedata.normalize(form, path) for form in ("NFC", "NFD"))]
 
 
-def _why_missing(written: str) -> str:
+def _why_missing(root: Path, written: str) -> str:
+    if files.is_url(written):
+        return "it is a URL; give --allow-network if you trust the manifest"
     if _URL.match(written):
         return "it is a URL; download or mount the imagery, and list local paths"
     if _WINDOWS_ROOT.match(written):
@@ -82,6 +114,10 @@ def _why_missing(written: str) -> str:
             "it is on a Windows drive or share; remove that part of the path, "
             "and give the folder that it stood for as --image-root"
         )
+    try:
+        files.is_file(files.join(root, written))
+    except (InputError, OSError) as error:  # Its archive is damaged, or refuses it.
+        return str(getattr(error, "strerror", None) or error)
     return "there is no such file; paths start at the manifest's folder, or at --image-root"
 
 

@@ -2,19 +2,23 @@
 
 import logging
 import re
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets.columns import RESERVED_NAMES
 
+Roles = Mapping[str, Sequence[str]]  # the other names of each
+
 # A role's own name wins. Failing that, exactly one of its other names must be there.
-_ROLES = {
+_ROLES: Roles = {
     "path": ("file", "filename", "filepath", "image", "imagepath", "imagefile", "imagename"),
     "label": ("class", "classname", "labelname", "category"),
     "latitude": ("lat",),
     "longitude": ("lon", "long", "lng"),
     "date": ("datetime", "timestamp", "acquired", "acquisitiondate"),
 }
+SAMPLE_ROLES: Roles = {role: () for role in _ROLES if role != "path"}
 # Selected by --splits and --years, so they are spelled one way.
 _LOWER_CASE = ("split", "year")
 PATH_NAMES = "path (or file, filename, filepath, image, image_path)"
@@ -27,15 +31,22 @@ def _key(name: str) -> str:
     return re.sub(r"\(.*\)$|\[.*\]$|[\s_#-]", "", name.casefold())
 
 
-def names_path(name: str) -> bool:
-    return _key(name) in ("path", *_ROLES["path"])
+def names_any(roles: Roles) -> Callable[[str], bool]:
+    """The test of whether a column plays one of these roles."""
+    keys = {key for role in roles for key in (_key(role), *_other_names(role, roles))}
+    return lambda name: _key(name) in keys
 
 
-def find_roles(manifest: Path, names: list[str]) -> dict[str, int]:
+def _other_names(role: str, roles: Roles) -> list[str]:
+    return [*map(_key, roles[role]), *_ROLES.get(role, ())]
+
+
+def find_roles(manifest: Path, names: list[str], wanted: Roles = _ROLES) -> dict[str, int]:
     """The position of the column that plays each role, for the roles that are there."""
     roles = {}
-    for role, others in _ROLES.items():
-        fitting = [i for i, name in enumerate(names) if _key(name) == role]
+    for role in wanted:
+        others = _other_names(role, wanted)
+        fitting = [i for i, name in enumerate(names) if _key(name) == _key(role)]
         fitting = fitting or [i for i, name in enumerate(names) if _key(name) in others]
         if len(fitting) > 1:
             raise InputError(

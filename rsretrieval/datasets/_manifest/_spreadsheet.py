@@ -4,17 +4,17 @@ import codecs
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsretrieval._errors import InputError, UsageError
-from rsretrieval.datasets._manifest._roles import PATH_NAMES, names_path
 from rsretrieval.datasets._manifest._values import Column, as_text
 from rsretrieval.datasets.columns import is_parquet, read_parquet
 
@@ -32,7 +32,8 @@ _HEADER_LINES = 100
 _CHUNK_ROWS = 20_000
 # White space, and the invisible characters that pasting and joining files leave behind.
 _PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
-_EXCEL_TEXT = r'^="(.*)"$'
+# The two ways to keep a spreadsheet from evaluating a cell. We write the second ourselves.
+_EXCEL_TEXT = r"""^="(.*)"$|^'([-=+@].*)$"""
 
 _PANDAS_INDEX = "__index_level_"
 
@@ -45,6 +46,11 @@ class Sheet:
     table: pa.Table
     lines: pa.ChunkedArray
     delimiter: str | None  # None for Parquet, whose columns have their types already.
+
+    @classmethod
+    def of_table(cls, path: Path, table: pa.Table) -> Self:
+        table = table.drop_columns([n for n in table.column_names if n.startswith(_PANDAS_INDEX)])
+        return cls(path, table, pa.chunked_array([np.arange(1, len(table) + 1)]), None)
 
     def line(self, row: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
@@ -63,34 +69,32 @@ class Sheet:
         return replace(self, table=self.table.filter(keep), lines=self.lines.filter(keep))
 
 
-def read_sheet(path: Path, encoding: str | None) -> Sheet:
+def read_sheet(
+    path: Path, is_key: Callable[[str], bool], encoding: str | None, *, has_option: bool = True
+) -> Sheet | None:
+    """Read the table under the first row that has a key cell. None if there is no such row."""
     if is_parquet(path):
-        table = read_parquet(path)
-        table = table.drop_columns([n for n in table.column_names if n.startswith(_PANDAS_INDEX)])
-        return Sheet(path, table, pa.chunked_array([np.arange(1, len(table) + 1)]), None)
-    sheet = _read_text(path, encoding)
-    if sheet is None:
-        raise InputError(
-            f"{path} has no header with a column named {PATH_NAMES}. Add one, with cells "
-            "parted by commas, semicolons or tabs."
-        )
-    return sheet
+        return Sheet.of_table(path, read_parquet(path))
+    with decoded(path, encoding, has_option=has_option) as text:
+        head = list(itertools.islice(text, _HEADER_LINES))
+        found = _find_header(head, is_key)
+        if found is None:
+            return None
+        start, delimiter = found
+        rows = _rows(path, itertools.chain(head[start:], text), delimiter, start)
+        return _collect(path, rows, delimiter)
 
 
-def _read_text(path: Path, encoding: str | None) -> Sheet | None:
-    """Read the table under the first row that names a path column. None if there is no such row."""
+@contextmanager
+def decoded(path: Path, encoding: str | None, *, has_option: bool) -> Iterator[IO[str]]:
+    """Open a text file. `has_option` says whether an error may advise --encoding."""
     codec = _choose_codec(path, encoding)
     try:
         with path.open(encoding=codec, newline="") as text:
-            head = list(itertools.islice(text, _HEADER_LINES))
-            found = _find_header(head)
-            if found is None:
-                return None
-            start, delimiter = found
-            rows = _rows(path, itertools.chain(head[start:], text), delimiter, start)
-            return _collect(path, rows, delimiter)
+            yield text
     except UnicodeError as error:
-        raise _undecodable(path, codec) from error
+        option = ", or name its code page, such as --encoding cp1252 (Western European Windows)"
+        raise InputError(f"{_undecodable(path, codec)}{option if has_option else ''}.") from error
 
 
 def _choose_codec(path: Path, encoding: str | None) -> str:
@@ -116,7 +120,7 @@ def _choose_codec(path: Path, encoding: str | None) -> str:
     return "utf-8"
 
 
-def _undecodable(path: Path, codec: str) -> InputError:
+def _undecodable(path: Path, codec: str) -> str:
     place = ""
     try:
         path.read_bytes().decode(codec)
@@ -126,10 +130,8 @@ def _undecodable(path: Path, codec: str) -> InputError:
         place = f", line {line}, byte 0x{error.object[error.start]:02X} after {before[-20:]!r}"
     except UnicodeError:  # UTF-16 or UTF-32 was named, and there is no mark to give the order.
         pass
-    return InputError(
-        f"{path}{place}: the text is not {codec.removesuffix('-sig').upper()}. Save it as "
-        "'CSV UTF-8', or name its code page, such as --encoding cp1252 (Western European Windows)."
-    )
+    name = codec.removesuffix("-sig").upper()
+    return f"{path}{place}: the text is not {name}. Save it as 'CSV UTF-8'"
 
 
 def _header(cells: list[str]) -> list[str]:
@@ -138,11 +140,11 @@ def _header(cells: list[str]) -> list[str]:
 
 def _clean(cells: tuple[str, ...]) -> pa.Array:
     texts = pc.utf8_trim(pa.array(cells, pa.string()), _PADDING)
-    texts = pc.replace_substring_regex(texts, _EXCEL_TEXT, r"\1")
+    texts = pc.replace_substring_regex(texts, _EXCEL_TEXT, r"\1\2")
     return pc.if_else(pc.equal(texts, ""), None, texts)
 
 
-def _find_header(head: list[str]) -> tuple[int, str] | None:
+def _find_header(head: list[str], is_key: Callable[[str], bool]) -> tuple[int, str] | None:
     lone = None
     for number, line in enumerate(head):
         for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
@@ -151,7 +153,7 @@ def _find_header(head: list[str]) -> tuple[int, str] | None:
             except csv.Error:
                 continue
             names = list(filter(None, _header(cells)))
-            if any(map(names_path, names)):
+            if any(map(is_key, names)):
                 if len(names) > 1:
                     return number, delimiter
                 # One word alone may be a title, if a wider header follows.
