@@ -1,3 +1,0 @@
-from rsretrieval.index._container import IndexFile
-
-__all__ = ["IndexFile"]

@@ -1,3 +1,0 @@
-from rsretrieval.index._state import IndexState as Searchable
-
-__all__ = ["Searchable"]

@@ -1,3 +1,0 @@
-from rsretrieval.index._container import SectionWriter
-
-__all__ = ["SectionWriter"]
