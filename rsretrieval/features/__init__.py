@@ -6,8 +6,17 @@ from rsretrieval.features.encoders import Encoder, EncoderStatus, list_encoders,
 
 if TYPE_CHECKING:
     from rsretrieval.features._job import EmbedSummary, embed
+    from rsretrieval.features.embeddings import holds_embeddings
 
-__all__ = ["EmbedSummary", "Encoder", "EncoderStatus", "embed", "list_encoders", "load_encoder"]
+__all__ = [
+    "EmbedSummary",
+    "Encoder",
+    "EncoderStatus",
+    "embed",
+    "holds_embeddings",
+    "list_encoders",
+    "load_encoder",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -16,4 +25,8 @@ def __getattr__(name: str) -> Any:
         from rsretrieval.features import _job
 
         return getattr(_job, name)
+    if name == "holds_embeddings":
+        from rsretrieval.features.embeddings import holds_embeddings
+
+        return holds_embeddings
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,17 +3,19 @@
 import mmap
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
+from types import MappingProxyType
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from rsretrieval._atomic import storage_errors
+from rsretrieval._errors import InputError
 from rsretrieval.datasets.columns import CORE_COLUMNS
 from rsretrieval.features._provenance import Provenance
 
@@ -25,7 +27,6 @@ class Features(ABC):
     """Embeddings on disk. Record i describes vector i, and ids are unique."""
 
     path: Path
-    count: int
     dimension: int
     schema: pa.Schema
     """Of the records: RECORD_SCHEMA, then the attributes. Only `id` is never null."""
@@ -33,9 +34,12 @@ class Features(ABC):
     """None for others' embeddings, which cannot be searched by image."""
     metric: str | None = None
     """The distance that the file asks for, if it names one."""
+    tiling: Mapping[str, int] = MappingProxyType({})
+    """The `tile` and `stride` with which rasters of embeddings were cut."""
 
+    @abstractmethod
     def __len__(self) -> int:
-        return self.count
+        """For others' embeddings this reads all vectors, unless a method below has already."""
 
     @abstractmethod
     def records(self, scratch: Path | None = None) -> Iterator[pa.RecordBatch]:
@@ -61,31 +65,48 @@ def columns_of(table: pa.Table | pa.RecordBatch) -> dict[str, Any]:
     return dict(zip(table.schema.names, table.columns, strict=True))
 
 
+def as_float32(values: NDArray[Any]) -> NDArray[np.float32]:
+    """What is too large becomes infinite, which `require_finite` then refuses."""
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(values, np.float32)
+
+
+def require_finite(vectors: NDArray[Any], path: Path, first_row: int) -> None:
+    """Refuse a damaged vector. One that is NaN throughout is not damaged but missing."""
+    odd = np.flatnonzero(~np.isfinite(vectors).all(axis=1))
+    if (damaged := odd[~np.isnan(vectors[odd]).all(axis=1)]).size:
+        raise InputError(
+            f"Row {first_row + damaged[0]} of {path} has a vector with some NaN, null or infinite "
+            "values. Remove such rows."
+        )
+
+
 def spill_vectors(
-    chunks: Iterable[NDArray[np.float32]],
-    shape: tuple[int, int],
+    chunks: Iterable[NDArray[Any]],
+    dimension: int,
     scratch: Path | None,
     places: NDArray[np.intp] | None = None,
-) -> NDArray[np.float32]:
+    dtype: DTypeLike = np.float32,
+) -> NDArray[Any]:
     """Map the chunks as one array. With `places`, the i-th vector becomes row `places[i]`."""
     # Written and not assigned to a map, where a full disk would be a signal.
-    with _nameless_file(scratch) as file:
+    with nameless_file(scratch) as file:
         start = 0
-        for chunk in chunks:
+        for chunk in (given.astype(dtype, copy=False) for given in chunks if len(given)):
             stop = start + len(chunk)
             rows = np.arange(start, stop) if places is None else places[start:stop]
             breaks = np.flatnonzero(np.diff(rows) != 1) + 1
             for first, last in pairwise([0, *breaks.tolist(), len(rows)]):
-                file.seek(int(rows[first]) * shape[1] * chunk.itemsize)
+                file.seek(int(rows[first]) * dimension * chunk.itemsize)
                 file.write(chunk[first:last].data)
             start = stop
         file.flush()
-        return np.memmap(file, np.float32, "r", shape=shape)
+        return np.memmap(file, dtype, "r", shape=(start, dimension))
 
 
 def spill_table(tables: Iterable[pa.Table], schema: pa.Schema, scratch: Path | None) -> pa.Table:
     """Map the tables as one, in few chunks."""
-    with _nameless_file(scratch) as file:
+    with nameless_file(scratch) as file:
         with pa.ipc.new_stream(file, schema) as writer:
             for table in _joined(tables):
                 writer.write_table(table)
@@ -121,7 +142,7 @@ def _joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 @contextmanager
-def _nameless_file(scratch: Path | None) -> Iterator[IO[bytes]]:
+def nameless_file(scratch: Path | None) -> Iterator[IO[bytes]]:
     folder = scratch or Path(tempfile.gettempdir())
     with storage_errors(f"a temporary file in {folder}"):
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,9 +1,9 @@
 """Reads Parquet files, ours and others', with errors that name the file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError
+from rsretrieval.features._features import as_float32, require_finite
 
 _VECTOR_BATCH_ROWS = 1024
 _READ_BUFFER_BYTES = 1 << 20  # Without a buffer, a row group's whole column is read at once.
@@ -42,27 +43,51 @@ class ParquetFile:
                 )
             yield from file.iter_batches(rows, columns=columns, use_threads=False)
 
+    def even_batches(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Batches of exactly `rows` but for the last, whichever columns are read, or none."""
+        if not columns:
+            for start in range(0, self.rows, rows):
+                yield pa.record_batch({"": pa.nulls(min(rows, self.rows - start))}).select([])
+            return
+        waiting: list[pa.RecordBatch] = []
+        for batch in self.batches(columns, rows):
+            waiting.append(batch)
+            if sum(map(len, waiting)) >= rows:
+                joined = pa.Table.from_batches(waiting)
+                yield from joined[:rows].combine_chunks().to_batches()
+                waiting = joined[rows:].to_batches()
+        if sum(map(len, waiting)):
+            yield from pa.Table.from_batches(waiting).combine_chunks().to_batches()
+
     def vectors(self, column: str, dimension: int) -> Iterator[NDArray[np.float32]]:
+        """A column of lists as matrices. A null or empty list becomes a row of NaN."""
         start = 0
         for batch in self.batches([column], _VECTOR_BATCH_ROWS):
             lists = storage(batch.column(0))
             lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-            if (odd := np.flatnonzero(lengths != dimension)).size:
+            if (odd := np.flatnonzero((lengths != dimension) & (lengths != 0))).size:
                 raise InputError(
                     f"Row {start + odd[0]} of {self.path} has a vector of {lengths[odd[0]]} "
                     f"values, where the first has {dimension}. Index one model's embeddings at "
-                    "a time, without empty rows."
+                    "a time."
                 )
-            with np.errstate(over="ignore"):
-                values = lists.flatten().to_numpy(zero_copy_only=False).astype("f4", copy=False)
-            vectors = values.reshape(len(lists), dimension)
-            if (odd := np.flatnonzero(~np.isfinite(vectors).all(axis=1))).size:
-                raise InputError(
-                    f"Row {start + odd[0]} of {self.path} has a vector with NaN, null or infinite "
-                    "values. Remove such rows."
-                )
+            values = lists.flatten().to_numpy(zero_copy_only=False)
+            vectors = as_float32(values).reshape(-1, dimension)
+            if len(vectors) < len(lists):
+                given, vectors = vectors, np.full((len(lists), dimension), np.nan, np.float32)
+                vectors[lengths != 0] = given
+            require_finite(vectors, self.path, start)
             start += len(vectors)
             yield vectors
+
+
+def open_all(paths: Iterable[Path]) -> list[ParquetFile]:
+    """Files with equal schemas share one copy, since its metadata can be large."""
+    files: list[ParquetFile] = []
+    for file in map(ParquetFile.open, paths):
+        same = bool(files) and file.schema.equals(files[-1].schema, check_metadata=True)
+        files.append(replace(file, schema=files[-1].schema) if same else file)
+    return files
 
 
 @contextmanager

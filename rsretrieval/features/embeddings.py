@@ -5,50 +5,105 @@ that `open_features` returns. Importing this module loads pyarrow.
 """
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import pyarrow as pa
 
-from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError
+from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError, UsageError
 from rsretrieval.datasets.columns import is_scene_table
+from rsretrieval.datasets.pixels import IMAGE_SUFFIXES
 from rsretrieval.features._features import RECORD_SCHEMA, Features
 from rsretrieval.features._folder._folder_reader import StoredFeatures
 from rsretrieval.features._folder._ledger import Ledger
 from rsretrieval.features._folder._parts import is_part
-from rsretrieval.features._imported._vector_arrays import Hdf5Features, NumpyFeatures
+from rsretrieval.features._imported._vector_arrays import ChipFeatures, Hdf5Features, NumpyFeatures
+from rsretrieval.features._imported._vector_rasters import (
+    RASTER_SUFFIXES,
+    RasterFeatures,
+    is_alphaearth,
+)
 from rsretrieval.features._imported._vector_tables import VECTOR_NAMES, TableFeatures
-from rsretrieval.features._parquet import ParquetFile, list_item
+from rsretrieval.features._parquet import ParquetFile, list_item, open_all
 
 __all__ = ["RECORD_SCHEMA", "Features", "holds_embeddings", "open_features"]
 
-PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".gpq", ".pq")
-_KINDS = "Give a folder that `rsretrieval embed` wrote, Parquet, a .npy file or an HDF5 file."
+_PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".gpq", ".pq")
+_HDF5_SUFFIXES = (".h5", ".hdf5")
+# AlphaEarth rasters come with a VRT each, which is no sign of imagery.
+_IMAGERY_SUFFIXES = (
+    *(IMAGE_SUFFIXES - {".vrt"}),
+    ".zip",
+    ".tar",
+    ".tgz",
+    ".gpkg",
+    ".mbtiles",
+    ".nc",
+)
+_RASTERS_PROBED = 8
+_KINDS = "Give a folder that `rsretrieval embed` wrote, Parquet, .npy, HDF5 or AlphaEarth rasters."
 
 
-def open_features(path: str | os.PathLike[str]) -> Features:
-    """Open a features folder, others' Parquet (a file or a folder), .npy or ann-benchmarks HDF5."""
-    path = Path(path).absolute()
+def open_features(
+    path: str | os.PathLike[str], *, tile: int | None = None, stride: int | None = None
+) -> Features:
+    """Open a features folder, or others' embeddings in a file or a folder.
+
+    `tile` and `stride` cut AlphaEarth rasters, and are refused for everything else.
+    """
+    path = Path(os.path.abspath(path))  # noqa: PTH100
     try:
-        return _open_folder(path) if path.is_dir() else _open_file(path)
+        if rasters := _alphaearth_rasters(path):
+            return RasterFeatures(path, rasters, tile, stride)
+        features = _open_folder(path) if path.is_dir() else _open_file(path)
     except OSError as error:
         if error.strerror is None:
             raise
         if isinstance(error, FileNotFoundError):
             raise NotFoundError(f"{path} does not exist. {_KINDS}") from error
         raise StorageError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
+    if tile is not None or stride is not None:
+        raise UsageError(f"{path} has a vector for each scene, so it takes no --tile or --stride.")
+    return features
 
 
-def holds_embeddings(path: Path, *, has_encoder: bool) -> bool:
-    """Whether a source holds embeddings. For an index with an encoder it could be imagery too."""
-    if path.is_dir():
-        if not has_encoder:
-            return bool(parquet_files(path))
-        names = (name for name in path.glob("[!._]*") if name.suffix.lower() in PARQUET_SUFFIXES)
-        tables = map(ParquetFile.open, filter(Path.is_file, names))
-        return Ledger.read(path) is not None or any(_has_vectors(t, has_encoder) for t in tables)
-    if path.suffix.lower() in PARQUET_SUFFIXES and path.is_file():
-        return not is_scene_table(path) and _has_vectors(ParquetFile.open(path), has_encoder)
-    return path.suffix.lower() in (".npy", ".h5", ".hdf5")
+def holds_embeddings(source: str | os.PathLike[str], *, has_encoder: bool = True) -> bool:
+    """Whether a file or folder holds embeddings, which are indexed as they are, and not imagery.
+
+    Args:
+        source: The file or folder.
+        has_encoder: Whether imagery could be used at all. If so, a folder of images is imagery
+            even where embeddings lie in its subfolders.
+    """
+    path = Path(source)
+    if not path.is_dir():
+        return path.suffix.lower() in _HDF5_SUFFIXES or _is_embeddings(path, has_encoder)
+    if Ledger.read(path) is not None:
+        return True
+    found = False
+    for file in _files_below(path, skip_unreadable=True):
+        name = file.name.lower()
+        if name.endswith(_PARQUET_SUFFIXES) and not has_encoder:
+            return True
+        if not found and name.endswith((*_PARQUET_SUFFIXES, ".npy")):
+            found = _is_embeddings(file, has_encoder)
+            if found and (not has_encoder or (file.parent == path and file.suffix != ".npy")):
+                return True
+        elif name.endswith(_IMAGERY_SUFFIXES):
+            if _is_embeddings(file, has_encoder):
+                return True
+            if has_encoder:
+                return False
+    return found
+
+
+def _is_embeddings(file: Path, has_encoder: bool) -> bool:
+    suffix = file.suffix.lower()
+    if suffix in _PARQUET_SUFFIXES and file.is_file():
+        return not is_scene_table(file) and _has_vectors(ParquetFile.open(file), has_encoder)
+    return suffix == ".npy" or (
+        suffix in RASTER_SUFFIXES and file.is_file() and is_alphaearth(file)
+    )
 
 
 def _has_vectors(table: ParquetFile, has_encoder: bool) -> bool:
@@ -58,7 +113,7 @@ def _has_vectors(table: ParquetFile, has_encoder: bool) -> bool:
         for field in table.schema
         if (item := list_item(field.type)) is not None and _is_measure(item)
     ]
-    if not has_encoder or "path" not in map(str.lower, table.schema.names):
+    if not has_encoder or not {"path", "image"} & set(map(str.lower, table.schema.names)):
         return bool(lists)
     return any(name in VECTOR_NAMES for name in lists)
 
@@ -66,6 +121,15 @@ def _has_vectors(table: ParquetFile, has_encoder: bool) -> bool:
 def _is_measure(item: pa.DataType) -> bool:
     """Windows are lists too, but of wide whole numbers."""
     return bool(pa.types.is_floating(item) or item in (pa.int8(), pa.uint8()))
+
+
+def _alphaearth_rasters(path: Path) -> list[Path]:
+    """The GeoTIFFs at a path, if the first few show them to be AlphaEarth's."""
+    if path.is_dir() and Ledger.read(path) is not None:
+        return []
+    files = _files_below(path) if path.is_dir() else [path]
+    rasters = sorted(f for f in files if f.suffix.lower() in RASTER_SUFFIXES and f.is_file())
+    return rasters if any(map(is_alphaearth, rasters[:_RASTERS_PROBED])) else []
 
 
 def _open_file(path: Path) -> Features:
@@ -87,28 +151,31 @@ def _open_folder(folder: Path) -> Features:
     ledger = Ledger.read(folder)
     if ledger is not None:
         ledger.require_finished(folder)
-    files = [ParquetFile.open(path) for path in parquet_files(folder)]
+    paths = sorted(_files_below(folder))
+    files = open_all(path for path in paths if path.suffix.lower() in _PARQUET_SUFFIXES)
     parts = list(filter(is_part, files))
     if inner := next((part.path.parent for part in parts if part.path.parent != folder), None):
         raise InputError(f"{folder} holds the features folder {inner}. Give that one.")
     if parts or ledger:
         return StoredFeatures.of_folder(folder, files, ledger)
+    chips = [path for path in paths if path.suffix.lower() == ".npy"]
+    if chips and not any(_has_vectors(file, has_encoder=False) for file in files):
+        return ChipFeatures(folder, chips)
     if not files:
-        raise InputError(f"{folder} holds no Parquet files. For images, use `rsretrieval build`.")
+        raise InputError(f"{folder} holds no embeddings. For images, use `rsretrieval build`.")
     return TableFeatures(folder, files)
 
 
-def parquet_files(folder: Path) -> list[Path]:
+def _files_below(folder: Path, *, skip_unreadable: bool = False) -> Iterator[Path]:
+    """A folder's own files come first, and among them its Parquet files."""
+
     def fail(error: OSError) -> None:
         raise error
 
-    found = []
-    for parent, folders, names in os.walk(folder, onerror=fail):
-        # By the convention of Parquet folders, such names are not data.
-        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
-        found += [
-            Path(parent, name)
-            for name in names
-            if name.lower().endswith(PARQUET_SUFFIXES) and not name.startswith((".", "_"))
-        ]
-    return sorted(found)
+    for parent, folders, names in os.walk(folder, onerror=None if skip_unreadable else fail):
+        # By the convention of Parquet folders, names that start with "_" are not data.
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "_")))
+        names.sort(key=lambda name: not name.lower().endswith(_PARQUET_SUFFIXES))
+        for name in names:
+            if name[0] != "." and not (name[0] == "_" and name.lower().endswith(_PARQUET_SUFFIXES)):
+                yield Path(parent, name)

@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import rasterio
 from rasterio.crs import CRS
 
-from rsretrieval import RSRetrievalError
+from rsretrieval import Catalog, RSRetrievalError
 from rsretrieval.datasets.geometry import Footprint
-from rsretrieval.features.embeddings import open_features
-from support.jobs import read_all
+from rsretrieval.features.embeddings import holds_embeddings, open_features
+from support.jobs import paint, read_all
 from support.native import optional
 
 VECTORS = np.arange(60, dtype="float32").reshape(3, 20)
@@ -200,8 +201,6 @@ def test_our_own_rows_after_a_trip_through_another_program(file):
     ("columns", "message"),
     [
         ({"embedding": [[1.0, 2.0]] * 2 + [[1.0]]}, "Row 2 .* 1 values, where the first has 2"),
-        ({"embedding": [[1.0, 2.0], None]}, "Row 1 .* 0 values"),
-        ({"embedding": [None, [1.0, 2.0]]}, "Row 0 .* no vector"),
         ({"embedding": [[1.0, 2.0], [1.0, None]]}, "Row 1 .* NaN"),
         ({"embedding": [[1.0, 1e300]]}, "Row 0 .* infinite"),
         ({"embedding": [[[1.0], [2.0]]]}, "pooling"),
@@ -267,13 +266,182 @@ def test_hdf5(tmp_path, compression):
 def test_paths_that_hold_no_embeddings(tmp_path):
     np.save(tmp_path / "whole.npy", VECTORS)
     (tmp_path / "cut.npy").write_bytes((tmp_path / "whole.npy").read_bytes()[:-4])
+    paint(tmp_path / "pictures/a.png", (1, 2, 3))
     (tmp_path / "notes.txt").write_text("hello")
     messages = {
         "absent": "does not exist",
         "cut.npy": "cut short",
         "notes.txt": "holds no embeddings",
-        "": "rsretrieval build",
+        "pictures": "rsretrieval build",
     }
     for name, message in messages.items():
         with pytest.raises(RSRetrievalError, match=message):
             open_features(tmp_path / name)
+
+
+def clay(folder, year, rows=4):
+    columns = {
+        "cell_id": [f"cell-{row}" for row in range(rows)],
+        "chips_id": [f"chip-{year}-{row}" for row in range(rows)],
+        "embedding": list(np.random.default_rng(year).normal(size=(rows, 8))),
+    }
+    write(folder / f"geohash_l2=u2/year={year}/month=06/part-0.parquet", columns)
+
+
+def test_clay_partitions_are_attributes_also_when_one_is_added(tmp_path):
+    for year in (2023, 2024):
+        clay(tmp_path / "clay", year)
+    with Catalog.build(tmp_path / "clay", tmp_path / "x.rsr") as catalog:
+        for year, given in ((2025, "new"), (2026, "new/geohash_l2=u2/year=2026")):
+            clay(tmp_path / "new", year)
+            assert catalog.add(tmp_path / given).added == 4
+        for year in (2024, 2025, 2026):
+            scenes = list(catalog.scenes(where=f"year={year}"))
+            assert [scene.id for scene in scenes] == [f"chip-{year}-{row}" for row in range(4)]
+        expected = {"cell_id": "cell-0", "geohash_l2": "u2", "year": 2026, "month": 6}
+        assert scenes[0].attributes == expected
+
+
+def test_partition_values_get_the_type_that_loses_nothing(tmp_path):
+    columns = {"embedding": [[1.0, 2.0]], "own": ["file"]}
+    write(tmp_path / "quadkey=0123/day=2024-06-01/name=a%2Fb/own=x/gsd=0.5/a.parquet", columns)
+    write(tmp_path / "quadkey=1200/day=__HIVE_DEFAULT_PARTITION__/label=7/a.parquet", columns)
+    assert read_all(tmp_path)[0].drop_columns(["id", "path", "window", "geometry"]).to_pydict() == {
+        "label": [None, "7"],
+        "own": ["file", "file"],
+        "quadkey": ["0123", "1200"],
+        "day": [datetime.date(2024, 6, 1), None],
+        "name": ["a/b", None],
+        "gsd": [0.5, None],
+    }
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"ChipID": ["a", "b"]}, ["a", "b"]),
+        ({"tile_id": ["33TWN", "33TWN"], "patch_id": ["a", "b"]}, ["a", "b"]),
+        ({"tile_id": ["33TWN", "33TWN"], "parcelId": [7, 8]}, ["7", "8"]),
+        ({"filename": ["a.tif", "b.tif"]}, ["a.tif", "b.tif"]),
+        ({"tile_id": ["33TWN", "33TWN"]}, ["0", "1"]),
+        ({"class_id": [3, 4], "centroid": [5, 6]}, ["0", "1"]),
+    ],
+)
+def test_a_column_is_the_id_if_its_name_or_its_values_say_so(file, columns, expected):
+    records, _ = read_all(write(file, columns | {"embedding": [[1.0, 2.0]] * 2}))
+    assert records["id"].to_pylist() == expected
+
+
+def test_repeated_ids_are_found_across_many_files(tmp_path):
+    for number in range(70):
+        write(tmp_path / f"{number:02}.parquet", {"id": [f"n{number % 69}"], "embedding": [[1.0]]})
+    assert read_all(tmp_path)[0]["id"].to_pylist() == [*(f"n{n}" for n in range(69)), "n0#2"]
+
+
+@pytest.mark.parametrize("null", [None, [], [None, None], [np.nan, np.nan]])
+def test_null_vectors_are_skipped_and_counted(tmp_path, caplog, null):
+    vectors = pa.array([null, [1.0, 2.0], null, [3.0, 4.0]], pa.list_(pa.float32()))
+    write(tmp_path / "a.parquet", {"embedding": vectors[:1], "n": [0]})
+    write(tmp_path / "b.parquet", {"embedding": vectors[1:], "n": [1, 2, 3]})
+    assert len(open_features(tmp_path)) == 2
+    records, found = read_all(tmp_path)
+    assert (records["id"].to_pylist(), records["n"].to_pylist()) == (["1", "3"], [1, 3])
+    assert found.tolist() == [[1, 2], [3, 4]]
+    assert "Skipped 2 rows" in caplog.text
+    with pytest.raises(RSRetrievalError, match=r"Every vector .* is null"):
+        read_all(tmp_path / "a.parquet")
+
+
+def test_null_rows_of_a_matrix_leave_the_others_their_numbers(tmp_path):
+    np.save(tmp_path / "v.npy", VECTORS * [[1], [np.nan], [1]])
+    records, vectors = read_all(tmp_path / "v.npy")
+    assert records["id"].to_pylist() == ["0", "2"]
+    np.testing.assert_array_equal(vectors, VECTORS[::2])
+
+
+def test_a_table_of_metadata_among_the_embeddings_is_passed_over(tmp_path, caplog):
+    clay(tmp_path, 2024)
+    write(tmp_path / "cells.parquet", {"cell_id": ["cell-0"]})
+    assert len(read_all(tmp_path)[0]) == 4
+    assert "1 Parquet file without vectors" in caplog.text
+
+
+def test_one_npy_for_each_chip(tmp_path, caplog):
+    arrays = {"_a": VECTORS[0], "lake/b.1": VECTORS[1:2], "none": VECTORS[0] * np.nan}
+    for name, array in (arrays | {"year=2024/c": VECTORS[2].astype(">f8")}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        np.save(tmp_path / f"{name}.npy", array)
+    records, vectors = read_all(tmp_path)
+    np.testing.assert_array_equal(vectors, VECTORS)
+    assert records.select(["id", "label", "year"]).to_pydict() == {
+        "id": ["_a", "lake/b.1", "year=2024/c"],
+        "label": [None, "lake", None],
+        "year": [None, None, 2024],
+    }
+    assert "1 file with a null vector" in caplog.text
+    for array, message in ((VECTORS, "Pool patch embeddings"), (np.ones(3), "3 values")):
+        np.save(tmp_path / "odd.npy", array)
+        with pytest.raises(RSRetrievalError, match=rf"odd\.npy .*{message}"):
+            read_all(tmp_path)
+
+
+def alphaearth(path, values, nodata=-128):
+    """South-up, as they are published. The bottom left corner is at 15 E on the equator."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    _, height, width = values.shape
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 500_000, 0, 10, 0)}
+    shape = {"count": 64, "height": height, "width": width, "dtype": values.dtype}
+    with rasterio.open(path, "w", driver="GTiff", nodata=nodata, **place, **shape) as raster:
+        raster.descriptions = [f"A{number:02}" for number in range(64)]
+        raster.write(values)
+    return path
+
+
+@pytest.mark.parametrize("quantised", [True, False])
+def test_alphaearth_tiles_are_the_unit_mean_of_their_valid_pixels(tmp_path, quantised):
+    stored = np.random.default_rng(0).integers(-127, 128, (64, 16, 1032), dtype="int8")
+    stored[:, :2, :8] = stored[:, 8:, :6] = -128
+    field = np.where(stored == -128, np.nan, np.sign(stored) * (stored / 127.5) ** 2)
+    path = tmp_path / "2024/33N/x.tiff"
+    alphaearth(path, stored) if quantised else alphaearth(path, field.astype("float32"), None)
+    path.with_suffix(".vrt").write_text("<VRTDataset/>")
+    records, vectors = read_all(tmp_path, tile=8)
+    assert len(records) == 2 * 129 - 1
+    assert "2024/33N/x.tiff@0,8,8,8" not in records["id"].to_pylist()
+    for (column, row, _, _), vector in zip(records["window"].to_pylist(), vectors, strict=True):
+        mean = np.nanmean(field[:, row : row + 8, column : column + 8], axis=(1, 2))
+        np.testing.assert_allclose(vector, mean / np.linalg.norm(mean), atol=1e-6)
+    assert (records["id"][0].as_py(), records["year"][0].as_py()) == (
+        "2024/33N/x.tiff@0,0,8,8",
+        2024,
+    )
+    assert boxes(records)[0] == pytest.approx((15, 0, 15.00072, 0.00072), abs=1e-5)
+    assert len(read_all(path)[0]) == 17
+
+
+def test_only_rasters_are_tiled_and_a_cut_one_is_named(tmp_path, file):
+    with pytest.raises(RSRetrievalError, match="takes no --tile"):
+        open_features(write(file, {"embedding": [[1.0]]}), tile=8)
+    path = alphaearth(tmp_path / "a.tif", np.ones((64, 64, 64), "int8"))
+    path.write_bytes(path.read_bytes()[:100_000])
+    with pytest.raises(RSRetrievalError, match=r"a\.tif cannot be read"):
+        read_all(path)
+
+
+def test_a_folder_is_imagery_if_it_has_images_whatever_lies_below_it(tmp_path):
+    clay(tmp_path / "clay", 2024)
+    alphaearth(tmp_path / "alpha/2024/a.tif", np.ones((64, 2, 2), "int8"))
+    (tmp_path / "chips").mkdir()
+    np.save(tmp_path / "chips/a.npy", VECTORS[0])
+    assert all(holds_embeddings(tmp_path / name) for name in ("clay", "alpha", "chips"))
+    for name in ("clay", "chips"):
+        paint(tmp_path / name / "z/a.png", (1, 2, 3))
+        assert not holds_embeddings(tmp_path / name)
+        assert holds_embeddings(tmp_path / name, has_encoder=False)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "float16"])
+def test_narrow_vectors_take_no_more_disk_than_they_need(file, dtype):
+    _, vectors = read_all(write(file, {"embedding": [*VECTORS.astype(dtype), None]}))
+    assert vectors.dtype == dtype
+    np.testing.assert_array_equal(vectors, VECTORS)

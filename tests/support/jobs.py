@@ -73,9 +73,9 @@ def stored(folder):
     return rows
 
 
-def read_all(path):
+def read_all(path, **options):
     """Records and vectors, as the indexer gets them."""
-    features = open_features(path)
+    features = open_features(path, **options)
     records = pa.Table.from_batches(features.records(), features.schema)
     vectors = np.array(features.vectors())
     assert vectors.shape == (len(records), features.dimension)

@@ -67,6 +67,9 @@ class StoredFeatures(Features):
             )
         return features
 
+    def __len__(self) -> int:
+        return self.count
+
     def records(self, scratch: Path | None = None) -> Iterator[pa.RecordBatch]:
         table, order = self._sort(scratch)
         for start in range(0, self.count, BATCH_ROWS):
@@ -74,9 +77,14 @@ class StoredFeatures(Features):
 
     def vectors(self, scratch: Path | None = None) -> NDArray[np.float32]:
         places = np.argsort(self._sort(scratch)[1])
-        chunks = (part.vectors("embedding", self.dimension) for part in self._parts)
-        shape = (self.count, self.dimension)
-        return spill_vectors(chain.from_iterable(chunks), shape, scratch, places)
+        chunks = (self._vectors_of(part) for part in self._parts)
+        return spill_vectors(chain.from_iterable(chunks), self.dimension, scratch, places)
+
+    def _vectors_of(self, part: ParquetFile) -> Iterator[NDArray[np.float32]]:
+        for vectors in part.vectors("embedding", self.dimension):
+            if np.isnan(vectors[:, 0]).any():
+                raise FormatError(f"{part.path} lacks some of its embeddings. Delete it. {_REMEDY}")
+            yield vectors
 
     def _sort(self, scratch: Path | None) -> tuple[pa.Table, NDArray[np.intp]]:
         """The records as the parts hold them, and the order in which to give them."""

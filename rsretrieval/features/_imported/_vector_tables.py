@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from itertools import chain
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,66 +17,85 @@ from rsretrieval.datasets.columns import RESERVED_NAMES
 from rsretrieval.features._features import (
     BATCH_ROWS,
     RECORD_SCHEMA,
-    Features,
     columns_of,
-    spill_vectors,
     with_schema,
 )
 from rsretrieval.features._folder._parts import FILE_STAMP, RECORD_STAMP
+from rsretrieval.features._imported._null_vectors import ImportedFeatures
+from rsretrieval.features._imported._partitions import partition_columns
 from rsretrieval.features._imported._row_footprints import Places
-from rsretrieval.features._imported._row_ids import as_text, unique_ids
+from rsretrieval.features._imported._row_ids import UniqueIds, as_text, id_candidates
 from rsretrieval.features._parquet import ParquetFile, list_item, storage
 
 logger = logging.getLogger(__name__)
 
 VECTOR_NAMES = ("embedding", "embeddings")
-_ID_NAMES = ("unique_id", "id", "file_id")
 _BOOKKEEPING = (FILE_STAMP, RECORD_STAMP, "__index_level_0__")
+_NARROW_TYPES = {pa.int8(): np.int8, pa.uint8(): np.uint8, pa.float16(): np.float16}
+_PROBED_ROWS = 64
 _LONGEST_LIST = 16  # A longer list of numbers is another vector, not an attribute.
 
 
-class TableFeatures(Features):
+class TableFeatures(ImportedFeatures):
     """Rows come in the order of the files' names."""
 
     def __init__(self, path: Path, files: list[ParquetFile]) -> None:
         self.path = path
-        self._files = [file for file in files if file.rows]
-        self.count = sum(file.rows for file in files)
-        if not self.count:
-            raise InputError(f"{path} has no rows.")
         _require_one_layer(path, files)
+        self._files = _with_vectors([file for file in files if file.rows])
+        if not self._files:
+            raise InputError(f"{path} has no rows.")
         self._vector_columns = [_vector_column(file) for file in self._files]
-        first = next(self._files[0].batches(self._files[0].schema.names, 1))
-        self.dimension = len(storage(first.column(self._vector_columns[0])).flatten())
-        if not self.dimension:
-            raise InputError(f"Row 0 of {self._files[0].path} has no vector. Remove such rows.")
+        self.dimension = self._first_length()
+        columns = zip(self._files, self._vector_columns, strict=True)
+        items = {list_item(file.schema.field(name).type) for file, name in columns}
+        if len(items) == 1:
+            self._dtype = _NARROW_TYPES.get(items.pop(), np.float32)
         self._places = [Places(file) for file in self._files]
-        types = _column_types(self._files)
-        self._id_column = next((name for name in _ID_NAMES if name in types), None)
-        self._ids, renamed = self._read_ids()
+        self._partitions = partition_columns(path, [file.path for file in self._files])
+        keys = pa.schema({key: values.type for key, values in self._partitions.items()})
+        types = _column_types([file.schema for file in self._files], keys)
+        self._id_column, self._ids = self._choose_ids(types)
+        first = next(self._files[0].batches(self._files[0].schema.names, 1))
         used = {*self._vector_columns, *(places.column for places in self._places)}
-        used |= {*_BOOKKEEPING, *_bulky_columns(first), None if renamed else self._id_column}
+        used |= {*_BOOKKEEPING, *_bulky_columns(first)}
+        used.add(self._id_column if self._ids and not self._ids.changed else None)
         self._sources = _name_columns({n: kind for n, kind in types.items() if n not in used})
         attributes = [(new, types[old]) for new, old in self._sources.items()]
         self.schema = pa.schema(
             [*RECORD_SCHEMA, *(item for item in attributes if item[0] not in RECORD_SCHEMA.names)]
         )
 
-    def vectors(self, scratch: Path | None = None) -> NDArray[np.float32]:
-        chunks = (
-            file.vectors(column, self.dimension)
-            for file, column in zip(self._files, self._vector_columns, strict=True)
-        )
-        return spill_vectors(chain.from_iterable(chunks), (self.count, self.dimension), scratch)
+    def _first_length(self) -> int:
+        for file, column in zip(self._files, self._vector_columns, strict=True):
+            for batch in file.batches([column], _PROBED_ROWS):
+                lengths = pc.list_value_length(storage(batch.column(0))).to_pylist()
+                if length := next(filter(None, lengths), 0):
+                    return int(length)
+        raise self._nothing_but_nulls()
 
-    def records(self, scratch: Path | None = None) -> Iterator[pa.RecordBatch]:
+    def _all_vectors(self) -> Iterator[NDArray[np.float32]]:
+        for file, column in zip(self._files, self._vector_columns, strict=True):
+            yield from file.vectors(column, self.dimension)
+
+    def _batches(self, number: int, names: set[str | None]) -> Iterator[pa.RecordBatch]:
+        """Columns of one file and of its partitions, in batches that depend on no column."""
+        file = self._files[number]
+        stored = [name for name in file.schema.names if name in names]
+        for batch in file.even_batches(stored, BATCH_ROWS):
+            for key, values in self._partitions.items():
+                if key in names and key not in stored:
+                    batch = batch.append_column(key, pa.repeat(values[number], len(batch)))
+            yield batch
+
+    def _all_records(self) -> Iterator[pa.RecordBatch]:
         start = lost = 0
-        for file, places in zip(self._files, self._places, strict=True):
-            wanted = {*self._sources.values(), places.column}
+        ids = self._ids and self._ids.batches()
+        for number, places in enumerate(self._places):
             places.lost = 0
-            for batch in file.batches([n for n in file.schema.names if n in wanted], BATCH_ROWS):
+            for batch in self._batches(number, {*self._sources.values(), places.column}):
                 columns = self._renamed(batch)
-                columns["id"] = self._ids[start : start + len(batch)]
+                columns["id"] = next(ids) if ids else pa.array(start + np.arange(len(batch)))
                 columns["geometry"] = places.footprints(batch)
                 yield from with_schema(columns, len(batch), self.schema).to_batches()
                 start += len(batch)
@@ -100,28 +119,40 @@ class TableFeatures(Features):
             columns["window"] = pc.if_else(is_window, columns["window"], None)
         return columns
 
-    def _read_ids(self) -> tuple[pa.Array, bool]:
-        """Unique ids, and whether they differ from those in the files."""
-        if self._id_column is None:
-            logger.info("%s has no ids, so each row's number is its id.", self.path)
-            return pa.array(np.arange(self.count)), False
-        chunks = []
-        for file in self._files:
-            if self._id_column in file.schema.names:
-                batches = file.batches([self._id_column], BATCH_ROWS)
-                chunks += [as_text(batch.column(0)) for batch in batches]
-            else:
-                chunks.append(pa.nulls(file.rows, pa.string()))
-        ids, changed = unique_ids(pa.chunked_array(chunks))
-        if changed:
-            logger.warning(
-                "%s: %s with a repeated or missing %s. Repeats get #2, #3 and so on after it, "
-                "and a missing one becomes the row's number.",
-                self.path,
-                counted(changed, "row"),
-                self._id_column,
-            )
-        return ids, bool(changed)
+    def _choose_ids(self, types: dict[str, pa.DataType]) -> tuple[str | None, UniqueIds | None]:
+        for name, is_certain in id_candidates(types):
+            ids = UniqueIds(partial(self._given_ids, name))
+            if is_certain and ids.changed:
+                logger.warning(
+                    "%s: %s with a repeated or missing %s. Repeats get #2, #3 and so on after it, "
+                    "and a missing one becomes the row's number.",
+                    *(self.path, counted(ids.changed, "row"), name),
+                )
+            if is_certain or not ids.changed:
+                logger.info("The ids of %s come from its column %s.", self.path, name)
+                return name, ids
+        logger.info("%s has no ids, so each row's number is its id.", self.path)
+        return None, None
+
+    def _given_ids(self, name: str) -> Iterator[pa.Array]:
+        for number in range(len(self._files)):
+            for batch in self._batches(number, {name}):
+                yield (
+                    as_text(batch[name]) if batch.num_columns else pa.nulls(len(batch), pa.string())
+                )
+
+
+def _with_vectors(files: list[ParquetFile]) -> list[ParquetFile]:
+    """Without the tables of metadata that may lie among them."""
+    found = [file for file in files if _vector_candidates(file)]
+    if found and (others := len(files) - len(found)):
+        first = next(file for file in files if not _vector_candidates(file))
+        logger.warning(
+            "Passed over %s without vectors, such as %s.",
+            counted(others, "Parquet file"),
+            first.path,
+        )
+    return found or files
 
 
 def _require_one_layer(path: Path, files: list[ParquetFile]) -> None:
@@ -142,22 +173,28 @@ def _is_number(kind: pa.DataType | None) -> bool:
     return kind is not None and (pa.types.is_floating(kind) or pa.types.is_integer(kind))
 
 
+def _vector_candidates(file: ParquetFile) -> list[str]:
+    return [name for name in file.schema.names if name.lower() in VECTOR_NAMES] or [
+        field.name
+        for field in file.schema
+        if (item := list_item(field.type))
+        and pa.types.is_floating(item)
+        and not any(word in field.name for word in ("bbox", "bounds"))
+    ]
+
+
 def _vector_column(file: ParquetFile) -> str:
     names: list[str] = file.schema.names
     if len(set(names)) < len(names):
         raise InputError(f"{file.path} has two columns of one name. Rename one.")
-    items = {field.name: list_item(field.type) for field in file.schema}
-    candidates = [name for name in names if name.lower() in VECTOR_NAMES] or [
-        name
-        for name, item in items.items()
-        if item and pa.types.is_floating(item) and not any(w in name for w in ("bbox", "bounds"))
-    ]
+    candidates = _vector_candidates(file)
     if len(candidates) != 1:
         raise InputError(
             f"{file.path} needs one column of vectors, named 'embedding'. "
             f"Its columns are: {', '.join(names)}."
         )
-    if not _is_number(items[name := candidates[0]]):
+    name = candidates[0]
+    if not _is_number(list_item(file.schema.field(name).type)):
         raise InputError(
             f"The column {name!r} of {file.path} is {file.schema.field(name).type}, not a list of "
             "numbers. Store one flat vector a row, pooling patch or time embeddings first."
@@ -165,19 +202,19 @@ def _vector_column(file: ParquetFile) -> str:
     return name
 
 
-def _column_types(files: list[ParquetFile]) -> dict[str, pa.DataType]:
+def _column_types(schemas: list[pa.Schema], partitions: pa.Schema) -> dict[str, pa.DataType]:
     """A type for each column that suits all files: text, where they disagree."""
     seen: dict[str, set[pa.DataType]] = {}
-    for file in files:
-        for field in file.schema:
+    for schema in schemas:
+        for field in (*schema, *(key for key in partitions if key.name not in schema.names)):
             kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
             is_extension = isinstance(kind, pa.BaseExtensionType)
             seen.setdefault(field.name, set()).add(pa.string() if is_extension else kind)
     types = {}
     for name, kinds in seen.items():
-        schemas = [pa.schema({name: kind}) for kind in sorted(kinds, key=str)]
+        columns = [pa.schema({name: kind}) for kind in sorted(kinds, key=str)]
         try:
-            types[name] = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+            types[name] = pa.unify_schemas(columns, promote_options="permissive").field(0).type
         except pa.ArrowException:
             types[name] = pa.string()
     return {name: kind for name, kind in types.items() if not pa.types.is_null(kind)}
