@@ -5,39 +5,27 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from rsretrieval._errors import InputError, UsageError
-from rsretrieval.datasets._sensors import Sensor, band_code, sensor_of_labels
+from rsretrieval.datasets._sensors import (
+    NOT_SURFACE,
+    RGB,
+    SPECTRAL_BANDS,
+    Sensor,
+    band_code,
+    band_name,
+    sensor_of_export,
+    sensor_of_labels,
+)
 from rsretrieval.datasets.pixels._header import Header
 
-RGB = ("red", "green", "blue")
-# Each spectral band with its other spellings (STAC's among them), in the order of Pixels.bands.
-_SPELLINGS = {
-    "red": "r",
-    "green": "g",
-    "blue": "b",
-    "coastal": "coastalaerosol aerosol aerosols ultrablue",
-    "yellow": "",
-    "pan": "panchromatic",
-    "rededge1": "rededge re1 rededge071",
-    "rededge2": "re2 rededge075",
-    "rededge3": "re3 rededge078",
-    "nir": "n nirbroad broadnir nearinfrared nearir nir1",
-    "nir_narrow": "nir08 narrownir",
-    "water_vapor": "watervapour nir09",
-    "cirrus": "",
-    "swir1": "swir16 shortwaveinfrared1",
-    "swir2": "swir22 shortwaveinfrared2",
-    "thermal1": "thermal lwir lwir11 tirs1 thermalinfrared1",
-    "thermal2": "lwir12 tirs2 thermalinfrared2",
-}
-SPECTRAL_BANDS = tuple(_SPELLINGS)
-_NAMES = {
-    spelling: name
-    for name, others in _SPELLINGS.items()
-    for spelling in (name.replace("_", ""), *others.split())
-}
 _SKIP = "-"
 _ASIDES = re.compile(r"^b\d+a?\b|band[ _]?\d*|[\d.]+ ?nm")  # as in "Band 4, red (665 nm)"
 _NO_NAME = re.compile(r"((band|layer|channel)\d*|\d*|gr[ae]y|undefined)")
+# Bands that describe the imagery: Sentinel-2's, Landsat's and HLS's, Planet's, and anyone's.
+_QUALITY = re.compile(
+    r"aot|wvp|scl|tci_[rgb]|cl[dmp]|snw|cs(_cdf)?|probability|(msk|st|sr|qa)_(?!b\d).+|b?qa\d*"
+    r"|[sv][az]a|b6_vcid_\d|clear|snow|(cloud_)?shadows?|\w*haze\w*|confidence|udm\d?|unusable.*"
+    r"|(.+_)?(qa|quality|angle|azimuth|zenith|clouds?)(_.+)?|.*mask"
+)
 
 
 class Selection(NamedTuple):
@@ -67,14 +55,20 @@ def parse_bands(bands: str | Iterable[object]) -> tuple[str, ...]:
     return items
 
 
-def select_bands(header: Header, sensor: Sensor | None, wanted: Sequence[str]) -> Selection:
+def select_bands(
+    header: Header, sensor: Sensor | None, wanted: Sequence[str], rules: int
+) -> Selection:
     """Apply, in falling rank: --bands, descriptions, the sensor's order, colour interpretation."""
-    labels = [item.partition("=")[0] for item in wanted]
-    sensor = sensor or header.sensor or sensor_of_labels([*header.descriptions, *labels])
+    labels = [*header.descriptions, *(item.partition("=")[0] for item in wanted)]
+    sensor = sensor or header.sensor or sensor_of_labels(labels)
+    if sensor is None and rules > 1:
+        sensor = header.likely_sensor or sensor_of_export(labels)
     alpha = header.colours.index("alpha") if "alpha" in header.colours else None
     data_bands = [index for index in range(header.count) if index != alpha]
 
     named = _described(header, sensor)
+    if rules > 1 and "coastal_blue" not in wanted:  # Planet's name
+        named = {i: "coastal" if name == "coastal_blue" else name for i, name in named.items()}
     described = bool(named)
     if sensor and not named:
         # GDAL marks the fourth of four 8-bit bands as alpha unasked, also NAIP's infrared.
@@ -90,6 +84,8 @@ def select_bands(header: Header, sensor: Sensor | None, wanted: Sequence[str]) -
 
     if not wanted:
         chosen = dict.fromkeys(data_bands, "") | named
+        if described and rules > 1:
+            chosen = _without_quality_bands(chosen, header, sensor)
     elif wanted[0].isdigit():
         chosen = _by_number(header, wanted, named if described or sensor else {})
     elif "=" in wanted[0]:
@@ -110,7 +106,7 @@ def _name(label: str, sensor: Sensor | None) -> str:
         return sensor.codes.get(code, code)
     if _NO_NAME.fullmatch(letters):
         return ""
-    name = _NAMES.get(re.sub(r"[\W_]", "", _ASIDES.sub("", label.lower())))
+    name = band_name(_ASIDES.sub("", label.lower()))
     return name or code or re.sub(r"\W+", "_", label.strip().lower())
 
 
@@ -126,6 +122,19 @@ def _described(header: Header, sensor: Sensor | None) -> dict[int, str]:
         if sensor or shown_in_colour or len(set(named.values())) < len(named):
             return {}
     return named
+
+
+def _without_quality_bands(
+    chosen: dict[int, str], header: Header, sensor: Sensor | None
+) -> dict[int, str]:
+    kept = {index: name for index, name in chosen.items() if not _QUALITY.fullmatch(name)}
+    if not kept and len(chosen) > 1:
+        raise InputError(
+            f"{header.name} is a mask: its bands are {', '.join(chosen.values())}. Leave it out "
+            "with --exclude, or choose some of its bands with --bands."
+        )
+    surface = {index: name for index, name in kept.items() if name not in NOT_SURFACE}
+    return (surface if sensor else kept) or kept or chosen
 
 
 def _by_number(header: Header, numbers: Sequence[str], named: dict[int, str]) -> dict[int, str]:
@@ -170,7 +179,7 @@ def _in_order(chosen: dict[int, str], header: Header) -> tuple[tuple[int, ...], 
             "Choose them with --bands, such as red=3,green=2,blue=1."
         )
     ranked = sorted(
-        (SPECTRAL_BANDS.index(name) if name in _SPELLINGS else len(_SPELLINGS), name, index)
+        (SPECTRAL_BANDS.index(name) if name in SPECTRAL_BANDS else len(SPECTRAL_BANDS), name, index)
         for index, name in chosen.items()
         if name
     )

@@ -3,16 +3,20 @@
 import io
 import os
 import re
-import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import IO
 
-from rsretrieval._errors import InputError, NotFoundError
-from rsretrieval.datasets._band_files import band_files
-from rsretrieval.datasets.pixels._band_stack import BandStack
-from rsretrieval.datasets.pixels._header import Source
-from rsretrieval.datasets.pixels._orientation import tiff_orientation
+from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError
+from rsretrieval.datasets import _stac, files
+from rsretrieval.datasets._containers import container_kind
+from rsretrieval.datasets._exif import exif_of_file
+from rsretrieval.datasets._map_tiles import map_tile
+from rsretrieval.datasets._products import Product, product_at
+from rsretrieval.datasets.pixels._band_stack import describe_product, stack_item, stack_product
+from rsretrieval.datasets.pixels._header import CameraPosition, Source
+from rsretrieval.datasets.pixels._orientation import ORIENTATION_TAG, tiff_tags
 from rsretrieval.datasets.pixels._pillow import PICTURE_FORMATS, PictureSource, has_appended_mask
 from rsretrieval.datasets.pixels._read_options import ReadOptions
 
@@ -33,21 +37,45 @@ _KIND = re.compile(
 _START_BYTES = 1024
 _PNG_DEPTH_AT = 24
 _HELD_PIXELS = 2**25  # a larger JPEG or PNG is streamed by GDAL, not kept decoded
+_GPS_TAG = 34853
 _UPLOAD = "The upload"
 
 
 def open_source(path: str, options: ReadOptions, *, whole: bool) -> Source:
     """Open a scene's absolute path, to read it `whole` once or else by many windows."""
-    try:
-        if _is_file(path):
-            return _open_file(path, whole)
-        if scene := band_files(path):
-            return BandStack(path, scene, options, _open_file)
-        if Path(path).exists():
+    with _naming_faults(path):
+        if _stac.is_item_path(path):
+            return stack_item(_stac.read_item(path), options, open_file)
+        if _is_one_file(path):
+            source = open_file(path, whole, locate=options.rules > 1)
+            if options.rules > 1 and not source.header.is_picture:
+                source.header = describe_product(source.header, Product.of_file(path))
+            return source
+        if product := product_at(path):
+            return stack_product(path, product, options, open_file)
+        if files.is_folder(path) or os.path.exists(path):  # noqa: PTH110
             raise InputError(f"{path} is not an image file, nor a folder of one scene's bands.")
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
     raise NotFoundError(f"There is no image at {path}.")
+
+
+def open_plain(path: str) -> Source:
+    """Open a file that someone else has named: a plain image on disk, and nothing beside it."""
+    if path.startswith("/vsi") or not files.is_plain(path):
+        raise NotFoundError(f"There is no image file at {files.redact(path)}.")
+    with _naming_faults(path), ExitStack() as opened:
+        file = opened.enter_context(files.open_file(path))
+        start = file.read(_START_BYTES)
+        kind = _kind(start)
+        if kind in (None, "VRT"):
+            raise InputError(f"{path} is not a JPEG, PNG, TIFF, JPEG 2000, WebP or BMP image.")
+        if kind in PICTURE_FORMATS and not _is_deep_png(kind, start):
+            picture = PictureSource(file, kind, path)
+            opened.pop_all()
+            return picture
+        orientation = _tags(file, kind).get(ORIENTATION_TAG, 1)
+    from rsretrieval.datasets.pixels._gdal import RasterSource
+
+    return RasterSource.from_plain_file(path, str(kind), orientation)
 
 
 def open_upload(data: bytes, max_pixels: int) -> Source:
@@ -59,23 +87,63 @@ def open_upload(data: bytes, max_pixels: int) -> Source:
         raise InputError(f"{_UPLOAD} is not a JPEG, PNG, TIFF, WebP or BMP image.")
     from rsretrieval.datasets.pixels._gdal import RasterSource
 
-    orientation = tiff_orientation(io.BytesIO(data)) if kind == "GTiff" else 1
+    orientation = _tags(io.BytesIO(data), kind).get(ORIENTATION_TAG, 1)
     return RasterSource.from_upload(data, kind, _UPLOAD, orientation, max_pixels)
+
+
+def open_file(path: str, whole: bool = False, *, locate: bool = True) -> Source:
+    """Open one file as it is. With `locate`, its EXIF or its path may give its place."""
+    with _naming_faults(path):
+        source, position = _decode(path, whole)
+    header = source.header
+    if locate and header.georeference is None:
+        if position:
+            source.header = replace(header, georeference=CameraPosition(*position))
+        elif tile := map_tile(path):
+            from rsretrieval.datasets.pixels._georeference import Georeference
+
+            place = Georeference.of_web_map(tile.grid(header.width, header.height))
+            source.header = replace(header, georeference=place)
+    return source
 
 
 def sidecars(path: str) -> list[str]:
     """The files beside an image that can hold its place, nodata or mask."""
+    if files.is_url(path):
+        return []
     stem, _, suffix = path.rpartition(".")
     endings = (f"{suffix[:1]}{suffix[-1:]}w", f"{suffix}w", "wld", "prj")
+    if not os.access(path, os.F_OK):  # In an archive, each name costs far more to look for.
+        names = (f"{stem}.{endings[0]}", f"{stem}.wld", f"{path}.aux.xml")
+        return list(filter(files.is_file, names))
     cased = [f"{stem}.{case(ending)}" for ending in endings for case in (str.lower, str.upper)]
     return [file for file in (*cased, f"{path}.aux.xml", f"{path}.msk") if os.access(file, os.F_OK)]
 
 
-def _is_file(path: str) -> bool:
+@contextmanager
+def _naming_faults(path: str) -> Iterator[None]:
     try:
-        return stat.S_ISREG(os.stat(path).st_mode)  # noqa: PTH116 (Path is slow for tiny files)
-    except (FileNotFoundError, NotADirectoryError, ValueError):
+        yield
+    except RSRetrievalError:
+        raise
+    except FileNotFoundError as error:
+        raise NotFoundError(f"There is no image at {path}.") from error
+    except OSError as error:
+        cause = files.redact(str(error.strerror or error))
+        raise InputError(f"{path} cannot be read: {cause}.") from error
+
+
+def _is_one_file(path: str) -> bool:
+    """An archive is a file too, but what is read is the product in it."""
+    if files.is_url(path) or container_kind(path, b""):
+        return True
+    if not (files.is_plain(path) or files.is_file(path)):
         return False
+    return not (files.ARCHIVE_SUFFIX.search(path.rpartition("/")[2]) and files.is_folder(path))
+
+
+def _tags(file: IO[bytes], kind: str | None) -> dict[int, int]:
+    return tiff_tags(file) if kind == "GTiff" else {}
 
 
 def _kind(start: bytes) -> str | None:
@@ -88,27 +156,31 @@ def _is_deep_png(kind: str, start: bytes) -> bool:
     return kind == "PNG" and start[_PNG_DEPTH_AT : _PNG_DEPTH_AT + 1] == b"\x10"
 
 
-def _open_file(path: str, whole: bool = False) -> Source:
-    file = open(path, "rb")  # noqa: PTH123, SIM115 (a PictureSource takes it over)
-    try:
+def _decode(path: str, whole: bool) -> tuple[Source, tuple[float, float] | None]:
+    """A file's source, and the position of the camera if its EXIF gives one."""
+    if driver := container_kind(path, b""):
+        return _open_raster(path, driver, 1), None
+    with ExitStack() as opened:
+        file = opened.enter_context(files.open_file(path))
         start = file.read(_START_BYTES)
-        kind = _kind(start)
+        kind = container_kind(path, start) or _kind(start)
         if kind is None:
             cause = "is not a JPEG, PNG, TIFF, JPEG 2000, VRT, WebP or BMP image"
             remedy = "Convert it, with gdal_translate for one." if start else "Copy it again."
             raise InputError(f"{path} {cause if start else 'is empty'}. {remedy}")
         if kind in PICTURE_FORMATS and not _is_deep_png(kind, start):
-            return _open_picture(path, file, kind, whole)
-        orientation = tiff_orientation(file) if kind == "GTiff" else 1
-    except BaseException:
-        file.close()
-        raise
-    file.close()
-    return _open_raster(path, kind, orientation)
+            picture = PictureSource(file, kind, path)
+            source = _with_sidecars(picture, path, file, kind, whole)
+            opened.pop_all()  # The picture has taken the file over.
+            return source, picture.position
+        tags = _tags(file, kind)
+        position = exif_of_file(file).position if _GPS_TAG in tags else None
+    return _open_raster(path, kind, tags.get(ORIENTATION_TAG, 1)), position
 
 
-def _open_picture(path: str, file: IO[bytes], kind: str, whole: bool) -> Source:
-    picture = PictureSource(file, kind, path)
+def _with_sidecars(
+    picture: PictureSource, path: str, file: IO[bytes], kind: str, whole: bool
+) -> Source:
     header, beside = picture.header, sidecars(path)
     masked = f"{path}.msk" in beside or (kind == "JPEG" and has_appended_mask(file))
     streamed = kind == "PNG" or (kind == "JPEG" and not whole)
@@ -120,7 +192,9 @@ def _open_picture(path: str, file: IO[bytes], kind: str, whole: bool) -> Source:
         raster = _open_raster(path, kind, header.orientation)
         raster.close()
         if raster.header.count == header.count:
-            header = replace(raster.header, sequential=True, held_bytes=header.held_bytes)
+            header = replace(
+                raster.header, sequential=True, held_bytes=header.held_bytes, is_picture=True
+            )
         picture.header = replace(header, georeference=raster.header.georeference)
     return picture
 

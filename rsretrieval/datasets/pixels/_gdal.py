@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import numpy as np
 import rasterio
@@ -17,10 +17,13 @@ from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets.pixels._bands import RGB
+from rsretrieval.datasets import files
+from rsretrieval.datasets._containers import open_container
+from rsretrieval.datasets._sensors import RGB
 from rsretrieval.datasets.pixels._georeference import Georeference
 from rsretrieval.datasets.pixels._header import Block, Header, Mask, Rectangle, unreadable
 from rsretrieval.datasets.pixels._read_options import UNIT_CHOICES
+from rsretrieval.datasets.pixels._references import check_overview, check_references
 
 UNITS_TAG = "RSRETRIEVAL_UNITS"
 _FILE_SETTINGS = {
@@ -29,11 +32,13 @@ _FILE_SETTINGS = {
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # else a truncated JPEG is padded with grey
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that path does not notice truncation
 }
-_UPLOAD_SETTINGS = _FILE_SETTINGS | {
+_ALONE_SETTINGS = _FILE_SETTINGS | {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
     "GDAL_PAM_ENABLED": "NO",
 }
 _UPLOAD_BYTES_A_PIXEL = 32
+_CONTAINERS = ("GPKG", "MBTiles", "netCDF", "Zarr")
+_TAGGED_UNITS = (*UNIT_CHOICES, "power", "amplitude")
 
 # A picture needs no place. Set once, since catch_warnings is not thread-safe.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
@@ -48,17 +53,19 @@ _lock = threading.Lock()
 class RasterSource:
     """Reads by window. Palettes and depths under 8 bits come out as 8-bit colours."""
 
-    def __init__(self, dataset: Any, name: str, orientation: int, memory: Any = None) -> None:
-        self._dataset, self._memory = dataset, memory
+    def __init__(
+        self, dataset: Any, name: str, orientation: int, settings: dict[str, Any], holder: Any
+    ) -> None:
+        """Takes over `dataset`, and `holder`, which keeps its bytes."""
+        self._dataset, self._settings, self._reading = dataset, settings, threading.Lock()
+        # Also at exit: a dataset that outlives rasterio's own state fails as it closes.
+        self._close = finalize(self, _close, self._reading, dataset, holder)
         if not dataset.count or any(dtype.startswith("complex") for dtype in dataset.dtypes):
             raise InputError(
                 f"{name} holds no bands of real numbers. "
                 "Convert the part you need with gdal_translate, complex values to amplitude."
             )
         self.header = _header(dataset, name, orientation)
-        if memory is None:
-            place = Georeference.of(dataset)
-            self.header = replace(self.header, georeference=place, files=tuple(dataset.files))
         self._row_bytes = dataset.width * dataset.count * self.header.dtype.itemsize
         self._masks = _mask_bands(dataset)
         self._palette = _palette(dataset)
@@ -73,35 +80,56 @@ class RasterSource:
                 nodata=(),
                 scales=(),
                 offsets=(),
+                indexed=True,
             )
 
     @classmethod
     def from_file(cls, path: str, driver: str, orientation: int = 1) -> "RasterSource":
-        with _gdal(path, _FILE_SETTINGS):
-            return cls(rasterio.open(Path(path), driver=driver), path, orientation)
+        check_references(path, driver)
+        file = files.for_gdal(path)
+        settings = _FILE_SETTINGS | file.settings
+        with _gdal(path, settings):
+            if driver in _CONTAINERS:
+                dataset = open_container(file.name, driver, path)
+            else:
+                dataset = rasterio.open(
+                    Path(path) if file.name == path else file.name, driver=driver
+                )
+            check_overview(dataset, path)
+            source = cls(dataset, path, orientation, settings, file)
+            others = tuple(dataset.files) if file.name == path else ()
+            place = Georeference.of(dataset, path)
+        source.header = replace(source.header, georeference=place, files=others)
+        return source
+
+    @classmethod
+    def from_plain_file(cls, path: str, driver: str, orientation: int) -> "RasterSource":
+        """With one driver and no sidecars, GDAL has only this file to go by."""
+        with _gdal(path, _ALONE_SETTINGS):
+            dataset = rasterio.open(Path(path), driver=driver)
+            _check_alone(dataset, path)
+            return cls(dataset, path, orientation, _ALONE_SETTINGS, None)
 
     @classmethod
     def from_upload(
         cls, data: bytes, driver: str, name: str, orientation: int, max_pixels: int
     ) -> "RasterSource":
-        """With one driver and no sidecars, GDAL has only these bytes to go by."""
-        with _gdal(name, _UPLOAD_SETTINGS):
+        with _gdal(name, _ALONE_SETTINGS):
             memory = rasterio.MemoryFile(data)
             dataset = memory.open(driver=driver)
+            _check_alone(dataset, name)
             _check_upload(dataset, name, max_pixels)
-            return cls(dataset, name, orientation, memory)
+            return cls(dataset, name, orientation, _ALONE_SETTINGS, memory)
 
     def read(self, window: Rectangle, indexes: tuple[int, ...]) -> Block:
         # Two rows of windows: threads are still at the end of one when others start the next.
         reserve(self, (2 * window[3] + self.header.block_rows) * self._row_bytes)
         area = rasterio.windows.Window(*window)
-        with _gdal(self.header.name, _UPLOAD_SETTINGS if self._memory else _FILE_SETTINGS):
+        with self._reading, _gdal(self.header.name, self._settings):
             return Block(self._values(area, indexes), self._valid(area, indexes))
 
     def close(self) -> None:
-        self._dataset.close()
-        if self._memory:
-            self._memory.close()
+        self._close()
 
     def _values(self, area: Any, indexes: tuple[int, ...]) -> NDArray[Any]:
         read = self._dataset.read
@@ -119,11 +147,20 @@ class RasterSource:
         return np.asarray(self._dataset.read_masks(bands, window=area).all(0)) if bands else None
 
 
+def _close(reading: threading.Lock, dataset: Any, holder: Any) -> None:
+    # At exit, a server's thread may still be reading.
+    if reading.acquire(timeout=1):
+        dataset.close()
+        if holder is not None:
+            holder.close()
+        reading.release()
+
+
 def jpeg_stops_early(data: bytes) -> bool:
     """Ask libjpeg, whose warnings GDAL passes on, whether a JPEG's data reach its last row."""
     try:
         with (
-            _gdal("", _UPLOAD_SETTINGS),
+            _gdal("", _ALONE_SETTINGS),
             rasterio.MemoryFile(data) as memory,
             memory.open(driver="JPEG") as dataset,
         ):
@@ -134,7 +171,8 @@ def jpeg_stops_early(data: bytes) -> bool:
 
 
 def _header(dataset: Any, name: str, orientation: int) -> Header:
-    units = dataset.tags().get(UNITS_TAG)
+    tags = dataset.tags()
+    units = tags.get(UNITS_TAG)
     block_height, block_width = dataset.block_shapes[0]
     return Header(
         name,
@@ -147,7 +185,9 @@ def _header(dataset: Any, name: str, orientation: int) -> Header:
         nodata=tuple(dataset.nodatavals),
         scales=tuple(dataset.scales),
         offsets=tuple(dataset.offsets),
-        units=units if units in UNIT_CHOICES else None,
+        units=units if units in _TAGGED_UNITS else None,
+        is_picture=dataset.driver in ("JPEG", "PNG"),
+        cloud_cover=tags.get("cloud_coverage"),
         orientation=orientation,
         sequential=dataset.driver in ("JPEG", "PNG"),
         block_rows=block_height if block_width < dataset.width and dataset.driver != "VRT" else 1,
@@ -186,10 +226,13 @@ def _palette(dataset: Any) -> NDArray[np.uint8] | None:
     return np.ascontiguousarray(table.T[: 3 if opaque else 4])
 
 
-def _check_upload(dataset: Any, name: str, max_pixels: int) -> None:
+def _check_alone(dataset: Any, name: str) -> None:
     # A TIFF's metadata can name an overview file, which GDAL opens once masks are asked for.
     if dataset.tags(ns="OVERVIEWS"):
-        raise InputError(f"{name} refers to another file. Upload a self-contained image.")
+        raise InputError(f"{name} refers to another file. Give a self-contained image.")
+
+
+def _check_upload(dataset: Any, name: str, max_pixels: int) -> None:
     block_height, block_width = dataset.block_shapes[0]
     pixels = max(dataset.width * dataset.height, block_width * block_height)
     depth = 16 if "complex" in dataset.dtypes[0] else np.dtype(dataset.dtypes[0]).itemsize
@@ -204,7 +247,7 @@ def _check_upload(dataset: Any, name: str, max_pixels: int) -> None:
 
 
 @contextmanager
-def _gdal(name: str, settings: dict[str, str]) -> Iterator[None]:
+def _gdal(name: str, settings: dict[str, Any]) -> Iterator[None]:
     try:
         with rasterio.Env(**settings):
             yield
@@ -219,7 +262,9 @@ def _gdal(name: str, settings: dict[str, str]) -> Iterator[None]:
                 f"{name} is a progressive JPEG too large to read by window. "
                 "Convert it to a tiled GeoTIFF, or embed it whole."
             ) from error
-        raise unreadable(name, str(cause).replace(f"{name}: ", "")) from error
+        # GDAL's own error can quote a signed address, which a traceback would show.
+        shown = None if files.is_url(name) else error
+        raise unreadable(name, str(cause).replace(f"{name}: ", "")) from shown
 
 
 def reserve(source: object, size: int) -> None:

@@ -13,6 +13,7 @@ from rasterio.transform import GCPTransformer, RPCTransformer
 from rasterio.warp import transform as reproject_points
 
 from rsretrieval._errors import UsageError
+from rsretrieval.datasets import files
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.datasets.pixels._header import Rectangle
 from rsretrieval.datasets.pixels._orientation import stored_to_upright
@@ -20,6 +21,7 @@ from rsretrieval.datasets.pixels._orientation import stored_to_upright
 Floats = NDArray[np.float64]
 
 _WGS84 = CRS.from_epsg(4326)
+_WEB_MERCATOR = CRS.from_epsg(3857)
 _STEPS = 16  # points to an edge, so that its curve is followed
 _RISE = np.arange(_STEPS) / _STEPS
 _ACROSS = np.concatenate([_RISE, np.ones(_STEPS), 1 - _RISE, np.zeros(_STEPS)])
@@ -38,13 +40,17 @@ class Georeference:
     rpcs: Any = None
 
     @classmethod
-    def of(cls, dataset: Any) -> Self | None:
+    def of(cls, dataset: Any, path: str) -> Self | None:
         if not dataset.transform.is_identity and not dataset.transform.is_degenerate:
-            return cls(dataset.crs or _sidecar_crs(dataset.name), transform=dataset.transform)
+            return cls(dataset.crs or _sidecar_crs(path), transform=dataset.transform)
         gcps, crs = dataset.gcps
         if len(gcps) >= 3:
-            return cls(crs or _sidecar_crs(dataset.name), gcps=tuple(gcps))
+            return cls(crs or _sidecar_crs(path), gcps=tuple(gcps))
         return cls(_WGS84, rpcs=dataset.rpcs) if dataset.rpcs else None
+
+    @classmethod
+    def of_web_map(cls, grid: tuple[float, ...]) -> Self:
+        return cls(_WEB_MERCATOR, transform=rasterio.Affine(*grid))
 
     def assuming(self, crs: str | None) -> Self:
         return replace(self, crs=parse_crs(crs)) if crs and not self.crs else self
@@ -111,9 +117,11 @@ def parse_crs(text: str) -> Any:
 
 def _sidecar_crs(path: str) -> Any:
     """GDAL reads a world file, but not the .prj that comes with it."""
-    for suffix in (".prj", ".PRJ"):
+    for suffix in () if files.is_url(path) else (".prj", ".PRJ"):
         try:
-            return CRS.from_wkt(Path(path).with_suffix(suffix).read_text("utf-8-sig"))
+            return CRS.from_wkt(
+                files.read_bytes(str(Path(path).with_suffix(suffix))).decode("utf-8-sig")
+            )
         except (OSError, ValueError):
             continue
     return None

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets._sensors import Sensor
+from rsretrieval.datasets.files import redact
 from rsretrieval.datasets.geometry import Footprint
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ Rectangle = tuple[int, int, int, int]  # column, row, width, height; a Window is
 
 class EmptyTileError(InputError):
     """Too little of a scene holds data. Jobs count these apart from unreadable files."""
+
+    share = 0.0  # of its pixels that do
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,6 +43,24 @@ class Pixels:
     footprint: Footprint | None = None
 
 
+@dataclass(frozen=True)
+class CameraPosition:
+    """Stands in for the georeference of a photo that says only where it was taken."""
+
+    longitude: float
+    latitude: float
+    crs = "EPSG:4326"
+
+    def assuming(self, crs: str | None) -> "CameraPosition":
+        return self
+
+    def footprint(self, window: Rectangle) -> Footprint:
+        return Footprint.from_point(self.longitude, self.latitude)
+
+    def profile(self, window: Rectangle, orientation: int) -> dict[str, Any]:
+        return {}
+
+
 @dataclass(frozen=True, slots=True)
 class Header:
     """What a file says about itself. A band's tuples are empty where it says nothing."""
@@ -55,9 +76,14 @@ class Header:
     scales: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()
     sensor: Sensor | None = None
-    units: str | None = None  # as ReadOptions.units
+    likely_sensor: Sensor | None = None  # explains band codes, but gives no order or scale
+    units: str | None = None  # as ReadOptions.units, or radar's "power" or "amplitude"
+    family: str | None = None  # the kind of product, if that settles how its values are read
+    is_picture: bool = False  # a JPEG, PNG, WebP or BMP file
+    indexed: bool = False  # its colours come from a palette
+    cloud_cover: str | None = None
     orientation: int = 1  # EXIF's code
-    georeference: "Georeference | None" = None
+    georeference: "Georeference | CameraPosition | None" = None
     sequential: bool = False  # any window costs decoding all that precedes it
     block_rows: int = 1  # of a tiled file: rows that are decoded together
     held_bytes: int = 0  # memory that it keeps once read
@@ -80,7 +106,7 @@ class Source(Protocol):
 
 
 def unreadable(name: str, cause: object) -> InputError:
-    reason = " ".join(str(cause).split()).rstrip(".")
+    reason = " ".join(redact(str(cause)).split()).rstrip(".")
     return InputError(
         f"{name} cannot be decoded ({reason}). If it is truncated or damaged, copy it again."
     )

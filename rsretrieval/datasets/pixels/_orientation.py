@@ -57,8 +57,8 @@ def turn_upright(values: NDArray[Any], orientation: int) -> NDArray[Any]:
     return values.swapaxes(-1, -2) if swap else values
 
 
-def tiff_orientation(file: IO[bytes]) -> int:
-    """The orientation tag of a TIFF's first image, which GDAL does not report."""
+def tiff_tags(file: IO[bytes]) -> dict[int, int]:
+    """The tags of a TIFF's first image, as short numbers. GDAL does not report its orientation."""
     try:
         file.seek(0)
         start = file.read(16)
@@ -69,7 +69,6 @@ def tiff_orientation(file: IO[bytes]) -> int:
         entry = struct.Struct(order + ("H10xH6x" if big else "H6xH2x"))
         file.seek(directory)
         (entries,) = count.unpack(file.read(count.size))
-        tags = dict(entry.iter_unpack(file.read(min(entries, 256) * entry.size)))
+        return dict(entry.iter_unpack(file.read(min(entries, 256) * entry.size)))
     except (struct.error, OSError, OverflowError, ValueError):
-        return 1  # GDAL names the damage
-    return int(tags.get(ORIENTATION_TAG, 1))
+        return {}  # GDAL names the damage

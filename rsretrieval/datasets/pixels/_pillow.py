@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets.pixels._bands import RGB
+from rsretrieval.datasets._exif import exif_of_image
+from rsretrieval.datasets._sensors import RGB
 from rsretrieval.datasets.pixels._header import Block, Header, Rectangle, unreadable
 from rsretrieval.datasets.pixels._orientation import ORIENTATION_TAG
 
@@ -23,6 +24,7 @@ _COLOURS = {"L": ("gray",), "LA": ("gray", "alpha"), "RGB": RGB, "RGBA": (*RGB, 
 _EXACT_PIXELS = 2**22  # a larger JPEG is decoded at 1/2, 1/4 or 1/8 size when that is enough
 _END_OF_JPEG = b"\xff\xd9"
 _ZERO_RUN = 256
+ARRAY = "The array"
 
 
 class PictureSource:
@@ -49,7 +51,10 @@ class PictureSource:
             orientation=_orientation(self._image),
             sequential=True,
             held_bytes=4 * width * height,
+            is_picture=True,
+            indexed=self._image.mode == "P",
         )
+        self.position = exif_of_image(self._image).position
 
     def shrink(self, side: int) -> None:
         """Before the first read: let a large JPEG decode small, but to no less than `side`."""
@@ -184,7 +189,7 @@ class ArraySource:
         self._array = _bands_first(given)
         count, height, width = self._array.shape
         dtype = self._array.dtype.newbyteorder("=")
-        self.header = Header("The array", width, height, count, dtype, _colours(self._array.data))
+        self.header = Header(ARRAY, width, height, count, dtype, _colours(self._array.data))
 
     def read(self, window: Rectangle, indexes: tuple[int, ...]) -> Block:
         column, row, width, height = window

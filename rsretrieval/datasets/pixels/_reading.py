@@ -13,9 +13,17 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from rsretrieval._errors import InputError
+from rsretrieval.datasets import files
 from rsretrieval.datasets.geometry import Footprint
-from rsretrieval.datasets.pixels._decoders import open_source, open_upload, sidecars
+from rsretrieval.datasets.pixels._decoders import (
+    open_file,
+    open_plain,
+    open_source,
+    open_upload,
+    sidecars,
+)
 from rsretrieval.datasets.pixels._header import Header, Pixels, Rectangle, Units
+from rsretrieval.datasets.pixels._option_scope import options_for
 from rsretrieval.datasets.pixels._orientation import stored_window
 from rsretrieval.datasets.pixels._pillow import ArraySource
 from rsretrieval.datasets.pixels._read_options import DEFAULT_OPTIONS, ReadOptions
@@ -63,11 +71,18 @@ def read_pixels(
     window: Rectangle | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     max_side: int | None = None,
+    *,
+    plain: bool = False,
 ) -> Pixels:
     """Read an image or a window of it, from any thread.
 
     What is longer than `max_side` (4,096 unless given) is shrunk to it, keeping its shape.
+    `plain` is for a path that someone else has written: only a JPEG, PNG, TIFF, JPEG 2000, WebP
+    or BMP file on disk is read, and nothing that it or a file beside it refers to.
     """
+    if plain:
+        with closing(open_plain(_absolute(path))) as source:
+            return Reader(source, options).read(window, max_side)
     with open_reader(path, options, whole=window is None) as reader:
         return reader.read(window, max_side)
 
@@ -80,13 +95,20 @@ def probe(path: AnyPath, options: ReadOptions = DEFAULT_OPTIONS) -> ImageInfo:
         return ImageInfo(width, height, reader.bands, reader.calibration.units, header)
 
 
+def stored_header(path: str) -> Header:
+    """What one file says about itself, whatever its name and any options."""
+    with closing(open_file(path, whole=True, locate=False)) as source:
+        return source.header
+
+
 def pixels_from_array(
     array: ArrayLike | Image.Image,
     options: ReadOptions = DEFAULT_OPTIONS,
     max_side: int | None = None,
 ) -> Pixels:
     """Read an array as if it were a file. Its bands are the shorter of its first and last axes."""
-    return Reader(ArraySource(array), options).read(None, max_side)
+    source = ArraySource(array)
+    return Reader(source, options_for(source, options)).read(None, max_side)
 
 
 def pixels_from_upload(
@@ -103,20 +125,35 @@ def pixels_from_upload(
                 f"The upload is {width:,} x {height:,} px, over the limit of {max_pixels:,} "
                 "pixels. Upload a smaller part of it."
             )
-        return Reader(source, options).read(None, max_side)
+        return Reader(source, options_for(source, options)).read(None, max_side)
 
 
 @contextmanager
 def open_reader(path: AnyPath, options: ReadOptions, *, whole: bool) -> Iterator[Reader]:
     """A reader for one pass over the whole image, or else a shared one for its windows."""
-    absolute = os.fspath(path)
-    if not absolute.startswith(os.sep):
-        absolute = str(Path(path).absolute())
     if whole:
-        with closing(open_source(absolute, options, whole=True)) as source:
-            yield Reader(source, options)
+        with closing(_new_reader(_absolute(path), options, whole=True)) as reader:
+            yield reader
     else:
-        yield cached_reader(absolute, options)
+        yield cached_reader(_absolute(path), options)
+
+
+def _absolute(path: AnyPath) -> str:
+    text = os.fspath(path)
+    return text if text.startswith(os.sep) or files.is_url(text) else str(Path(text).absolute())
+
+
+def _new_reader(path: str, options: ReadOptions, *, whole: bool) -> Reader:
+    source = open_source(path, options, whole=whole)
+    try:
+        own = options_for(source, options)
+        if own is not options:  # Those that were withheld may have hidden the product's metadata.
+            source.close()
+            source = open_source(path, own, whole=whole)
+        return Reader(source, own)
+    except BaseException:
+        source.close()
+        raise
 
 
 @dataclass
@@ -125,23 +162,30 @@ class _Entry:
     reader: Reader | None = None
     own: list[_Stamp] = field(default_factory=list)
     others: list[_Stamp] = field(default_factory=list)
+    remote: list[str] = field(default_factory=list)
     checked: float = 0.0
 
     def current(self, path: str, options: ReadOptions) -> Reader:
         own = [_stamp(file) for file in (path, *sidecars(path))]
+        if files.is_url(path):
+            files.check_access(path)
         with self.lock:
             if self.reader is None or own != self.own or self._others_changed(self.reader):
                 self.reader = None
-                self.reader = Reader(open_source(path, options, whole=False), options)
+                self.reader = _new_reader(path, options, whole=False)
                 self.own, self.others = own, [_stamp(file) for file in self.reader.header.files]
+                self.remote = [f for f in self.reader.header.files if "://" in f or "/vsi" in f]
+            # A reader that was opened while the network was allowed must not keep it open.
+            for file in self.remote:
+                files.check_access(file)
             return self.reader
 
     def _others_changed(self, reader: Reader) -> bool:
-        files, now = reader.header.files, time.monotonic()
-        if len(files) > _FEW_FILES and now - self.checked < _RECHECK_SECONDS:
+        others, now = reader.header.files, time.monotonic()
+        if len(others) > _FEW_FILES and now - self.checked < _RECHECK_SECONDS:
             return False
         self.checked = now
-        return [_stamp(file) for file in files] != self.others
+        return [_stamp(file) for file in others] != self.others
 
 
 class _Cache:
@@ -176,7 +220,7 @@ class _Cache:
 
 def _stamp(path: str) -> _Stamp:
     try:
-        status = Path(path).stat()
+        status = Path(files.local_file(path) or path).stat()
     except (OSError, ValueError):
         return None
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

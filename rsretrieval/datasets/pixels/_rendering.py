@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from rsretrieval.datasets.pixels._bands import RGB
+from rsretrieval.datasets._sensors import RGB
 from rsretrieval.datasets.pixels._header import Pixels, Rectangle
 from rsretrieval.datasets.pixels._read_options import DEFAULT_OPTIONS, ReadOptions
 from rsretrieval.datasets.pixels._reading import AnyPath, open_reader, read_pixels
@@ -24,10 +24,12 @@ def thumbnail(
     window: Rectangle | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     side: int = 256,
+    *,
+    plain: bool = False,
 ) -> Image.Image:
     """An RGB picture at most `side` px long: in true colour if the bands allow, else grey."""
     if not isinstance(image, Pixels):
-        image = read_pixels(image, window, replace(options, min_valid=0), side)
+        image = read_pixels(image, window, replace(options, min_valid=0), side, plain=plain)
     # Three or four bands of other names make a false-colour picture.
     if image.bands[:3] == RGB or len(image.bands) in (3, 4):
         shown = image.data[:3]
@@ -112,7 +114,7 @@ def _describe(tile: Any, reader: Reader, options: ReadOptions) -> None:
     descriptions = list(header.descriptions or [""] * header.count)
     scales = np.array(header.scales or [1.0] * header.count)
     offsets = np.array(header.offsets or [0.0] * header.count)
-    if selection.sensor and not options.bands:
+    if (selection.sensor or calibration.radar) and not options.bands:
         for index, name in zip(selection.indexes, selection.names, strict=True):
             descriptions[index] = name
             colours[index] = colours[index].replace("alpha", "undefined")
@@ -127,6 +129,8 @@ def _describe(tile: Any, reader: Reader, options: ReadOptions) -> None:
 def _units(reader: Reader) -> str | None:
     """One tile may be too dark or too plain to show the units that the whole image showed."""
     calibration = reader.calibration
+    if calibration.radar:
+        return calibration.radar
     if calibration.units != "unknown":
         return calibration.units
     return "raw" if calibration.scales is None else None

@@ -1,14 +1,15 @@
 """From stored values to the units of Pixels. One decision holds for all windows of a file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets.pixels._bands import RGB, SPECTRAL_BANDS, Selection
+from rsretrieval.datasets._sensors import POLARISATIONS, RGB, SPECTRAL_BANDS
+from rsretrieval.datasets.pixels._bands import Selection
 from rsretrieval.datasets.pixels._header import Header, Units
 from rsretrieval.datasets.pixels._read_options import ReadOptions
 
@@ -19,6 +20,8 @@ REFLECTANCE_ONE = 10_000
 _GRID = 512  # scaled values are rounded to 1/512, so that 0.1234 and 1234 come out the same
 _BEYOND_REFLECTANCE = 20_000
 _LANDSAT_BLACK = 7000  # Collection 2 stores no reflectance below about this
+_DECIBELS = {"power": 10, "amplitude": 20}
+_FAINTEST_DECIBELS = -50.0  # far below any radar's noise
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,16 @@ class Calibration:
     scales: Floats | None = None  # one a band; None leaves the values as they are
     offsets: Floats | None = None
     rounded: bool = False  # only where the range is known, so that small values are not lost
+    radar: str | None = None  # "power" or "amplitude", which become decibels
 
     def apply(self, values: NDArray[Any]) -> NDArray[np.float32]:
+        data = self._scaled(values)
+        if self.radar:
+            factor = _DECIBELS[self.radar]
+            data = factor * np.log10(np.maximum(data, 10 ** (_FAINTEST_DECIBELS / factor)))
+        return data
+
+    def _scaled(self, values: NDArray[Any]) -> NDArray[np.float32]:
         if self.scales is None or self.offsets is None:
             return values.astype(np.float32, order="C")
         scaled = values * self.scales[:, None, None] + self.offsets[:, None, None]
@@ -50,11 +61,13 @@ def calibrate(
             return Calibration(units)
         return Calibration(units, scales * gain, offsets * gain, units != "unknown" or gain != 1)
 
+    if radar := _radar_measure(header, selection, options, told, sample):
+        return replace(calibration("unknown"), radar=radar)
     if told == "raw":
         return calibration("unknown")
     if told == "picture":
         return calibration("picture", 1 if stated else 255 / _assumed_white(header, sample))
-    if not told and not stated and (white := _evident_white(header, selection, sample)):
+    if not told and not stated and (white := _evident_white(header, selection, options, sample)):
         return calibration("picture", 255 / white)
 
     sensor = selection.sensor
@@ -65,7 +78,7 @@ def calibrate(
     by_name = spectral and (selection.declared or spectral - set(RGB))
     known = told or explicit or sensor or (spectral and stated)
     units: Units = "unknown"
-    if known or (by_name and _may_be_reflectance(selection, sample())):
+    if known or (by_name and _may_be_reflectance(selection, options, sample())):
         units = "reflectance"
     elif len(selection.names) < len(RGB):  # heights or radar, whose size says nothing
         return calibration(units)
@@ -74,6 +87,20 @@ def calibrate(
     else:
         fractions = np.abs(scales).min() < 0.01
     return calibration(units, REFLECTANCE_ONE if fractions else 1)
+
+
+def _radar_measure(
+    header: Header, selection: Selection, options: ReadOptions, told: str | None, sample: Sample
+) -> str | None:
+    """Providers deliver backscatter on three scales, which are comparable only in decibels."""
+    if told is not None or options.rules == 1:
+        return told if told in _DECIBELS else None
+    explicit = options.scale is not None or options.offset is not None
+    if explicit or header.dtype.kind != "f" or not set(selection.names) <= set(POLARISATIONS):
+        return None
+    values = sample()
+    # Noise removal leaves a few powers just below zero; decibels lie far below it.
+    return "power" if values.size and -1 < np.percentile(values, 10) < 1 else None
 
 
 def _stated_scale(
@@ -93,7 +120,9 @@ def _stated_scale(
     return ones * (options.scale or 1.0), ones * offset
 
 
-def _evident_white(header: Header, selection: Selection, sample: Sample) -> float | None:
+def _evident_white(
+    header: Header, selection: Selection, options: ReadOptions, sample: Sample
+) -> float | None:
     """The stored value of white, if the values can only be those of a picture."""
     if header.dtype == np.uint8:
         return 255
@@ -107,7 +136,7 @@ def _evident_white(header: Header, selection: Selection, sample: Sample) -> floa
     if header.dtype == np.uint16:
         if not (values % 256).any():
             return 255 * 256
-        if not (values % 257).any() or np.percentile(values, 99) > _BEYOND_REFLECTANCE:
+        if not (values % 257).any() or _fills_sixteen_bits(header, options, values):
             return 65535
     if colour and values.max() <= 1 and header.dtype.kind == "f":
         return 1 if _are_whole(values * 255) else None
@@ -116,6 +145,16 @@ def _evident_white(header: Header, selection: Selection, sample: Sample) -> floa
     return (
         255 if colour and not may_be_water and values.max() <= 255 and _are_whole(values) else None
     )
+
+
+def _fills_sixteen_bits(header: Header, options: ReadOptions, values: Floats) -> bool:
+    if options.rules == 1:
+        return bool(np.percentile(values, 99) > _BEYOND_REFLECTANCE)
+    # Clouds lift a satellite's counts as high, so brightness says nothing of a located raster.
+    # Nor do counts come near black, as the shadows of a picture do.
+    darkest, brightest = np.percentile(values, (1, 99))
+    shown = header.is_picture or header.georeference is None
+    return bool(shown and brightest > _BEYOND_REFLECTANCE and (header.is_picture or darkest < 4000))
 
 
 def _assumed_white(header: Header, sample: Sample) -> float:
@@ -134,15 +173,20 @@ def _holds_counts(header: Header, options: ReadOptions, sample: Sample) -> bool:
     if header.dtype == np.uint16 and (options.sensor or header.sensor):
         return True
     values = sample()
-    return bool(values.size and np.median(values) > _LANDSAT_BLACK)
+    if not values.size:
+        return False
+    # Under cloud the visible bands are as bright as counts, but not every band is.
+    middle = np.median(values) if options.rules == 1 else np.median(values, axis=1).min()
+    return bool(middle > _LANDSAT_BLACK)
 
 
-def _may_be_reflectance(selection: Selection, values: Floats) -> bool:
+def _may_be_reflectance(selection: Selection, options: ReadOptions, values: Floats) -> bool:
     if not values.size:
         return True
     # Not even snow or cloud is this bright in the shortwave infrared; unscaled Landsat is.
     unscaled = "swir2" in selection.names and np.percentile(values, 1) > _LANDSAT_BLACK
-    return not unscaled and bool(np.percentile(values, 75) < _BEYOND_REFLECTANCE)
+    share = 75 if options.rules == 1 else 5  # so that clouds cannot tip it
+    return not unscaled and bool(np.percentile(values, share) < _BEYOND_REFLECTANCE)
 
 
 def _are_fractions(values: Floats) -> bool:

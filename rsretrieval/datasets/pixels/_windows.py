@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._sensors import SENSORS
+from rsretrieval.datasets._sensors import RGB, SENSORS, SPECTRAL_BANDS
 from rsretrieval.datasets.geometry import Footprint
-from rsretrieval.datasets.pixels._bands import RGB, SPECTRAL_BANDS, select_bands
+from rsretrieval.datasets.pixels._bands import select_bands
 from rsretrieval.datasets.pixels._header import (
     Block,
     EmptyTileError,
@@ -55,7 +55,9 @@ class Reader:
         place = header.georeference
         self.georeference = place.assuming(options.crs) if place else None
         sensor = SENSORS[options.sensor] if options.sensor else None
-        self.selection = select_bands(header, sensor, options.bands or ())
+        if sensor is None and not options.bands and options.rules > 1 and self._alpha_is_infrared():
+            sensor = SENSORS["naip"]
+        self.selection = select_bands(header, sensor, options.bands or (), options.rules)
         self.nodata = self._nodata()
         self.calibration = calibrate(header, self.selection, options, self._sample)
         self.bands = self.selection.names
@@ -84,6 +86,9 @@ class Reader:
         if len(data) < len(self.bands):
             data = data.repeat(len(self.bands), axis=0)
         return Pixels(data, self.bands, self.calibration.units, valid, footprint)
+
+    def close(self) -> None:
+        self._source.close()
 
     def checked(self, window: Rectangle | None) -> Rectangle:
         """The window as plain integers, if it lies in the image and within the pixel limit."""
@@ -156,6 +161,17 @@ class Reader:
         may_be_data = self.header.dtype == np.uint8 or (0 in fills and not spectral)
         return np.asarray((np.logical_or if may_be_data else np.logical_and).reduce(differs))
 
+    def _alpha_is_infrared(self) -> bool:
+        """GDAL marks the fourth of four 8-bit bands as alpha unasked. True alpha is 0 or 255."""
+        header = self.header
+        if header.colours != (*RGB, "alpha") or header.dtype != np.uint8 or header.sensor:
+            return False
+        if header.is_picture or header.indexed or header.georeference is None:
+            return False
+        fourth = np.concatenate([self.block(p, (3,)).values.ravel() for p in self._patches()])
+        fourth = fourth[fourth > 0]  # A border of nodata is 0 in either.
+        return bool(fourth.size and np.bincount(fourth).max() < fourth.size / 2)
+
     def _nodata(self) -> list[float | None]:
         fallback, sensor = self._options.nodata, self.selection.sensor
         if fallback is None and sensor:
@@ -205,12 +221,12 @@ class Reader:
         if share and share >= least:
             return
         place = "" if window is None else f" at {','.join(map(str, window))}"
-        if not share:
-            raise EmptyTileError(f"{self.header.name}{place} holds no data: every pixel is nodata.")
-        raise EmptyTileError(
-            f"{self.header.name}{place} is mostly empty: {share:.0%} of it holds data. "
-            "Lower --min-valid to keep it."
+        fault = f"is mostly empty: {share:.0%} of it holds data. Lower --min-valid to keep it"
+        error = EmptyTileError(
+            f"{self.header.name}{place} {fault if share else 'holds no data: every pixel is nodata'}."
         )
+        error.share = share
+        raise error
 
 
 class Reduced(NamedTuple):

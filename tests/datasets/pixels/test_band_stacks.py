@@ -35,7 +35,7 @@ def test_sentinel2_at_mixed_resolutions(tmp_path, caplog):
         export_tile(safe, window, options, file)
     assert_same(read_pixels(tmp_path / "tile.tif"), pixels)
     assert (probe(safe).width, probe(safe).units) == (36, "reflectance")
-    assert "--offset -1000" in caplog.text
+    assert_same(read_pixels(safe, window), pixels)  # The baseline in its name gives the offset.
 
 
 @pytest.mark.parametrize(

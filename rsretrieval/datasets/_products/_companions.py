@@ -1,0 +1,198 @@
+"""Tells masks, previews and other layers from the imagery that they came with.
+
+A provider's own name for a mask is enough. Any other file is passed over only beside the scene
+that it belongs to, and where names leave doubt, only if its header shows it to be the poorer.
+"""
+
+import re
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from rsretrieval._errors import InputError, NotFoundError
+from rsretrieval.datasets._products._file_names import (
+    LAYER,
+    MASK,
+    PREVIEW,
+    companion_word,
+    folder_role,
+    is_rendering,
+    is_sure_mask,
+    numbers_in,
+)
+from rsretrieval.datasets._products._grouping import PICTURE_SUFFIXES, RASTER_SUFFIXES, Product
+
+_COMPARED = RASTER_SUFFIXES + PICTURE_SUFFIXES  # a container may hold anything
+_GAPS = re.compile(r"[ _.-]")
+_PLANET_ITEM = re.compile(r"_(?:[13]B|BGRN)_.*")
+_DRONE_CAPTURE = re.compile(r"_(?:MS|D)$")  # DJI's band files, and the colour picture of each
+_LAYER_WORD = re.compile(
+    r"(?:^|[ _.-])(?:aot|wvp|[sv][az]a|d[est]m|ndsm|chm|nd[vw]i|clouds?|angle|st_\w+)(?:$|[ _.-])",
+    re.IGNORECASE,
+)
+
+
+def companions_in_folder(sets: Sequence[Product], singles: Sequence[Product]) -> dict[str, str]:
+    """The role of each single file that is no scene, among the scenes of one folder."""
+    roles = {single.file: MASK for single in singles if is_sure_mask(single.name)}
+    owners = {_DRONE_CAPTURE.sub("", scene.name): scene for scene in sets}
+    for single in singles if sets else ():
+        if single.file not in roles and (role := _role_beside_bands(single, owners)):
+            roles[single.file] = role
+    rest = [single for single in singles if single.file not in roles]
+    worded = {single.file: word for single in rest if (word := companion_word(single.name))}
+    imagery = [*sets, *(single for single in rest if single.file not in worded)]
+    if worded and imagery:
+        names = sorted(scene.name for scene in imagery)
+        numbers = {numbers_in(name) for name in names} - {()}
+        for path, (role, before, after) in worded.items():
+            if _has_owner(before, after, names, numbers):
+                roles[path] = role
+    roles.update(_poorer_twins(single for single in rest if single.file not in roles))
+    return roles
+
+
+def _role_beside_bands(single: Product, owners: dict[str, Product]) -> str | None:
+    name = _DRONE_CAPTURE.sub("", single.name)
+    word = companion_word(name)
+    shown = _is_picture(single) or is_rendering(name)
+    role = word[0] if word else PREVIEW if shown else LAYER
+    for end in (len(name), *(gap.start() for gap in _GAPS.finditer(name))):
+        # plot_2.tif is not of the scene `plot`, but a product's name is too long for chance.
+        if (owner := owners.get(name[:end])) and (owner.kind or not numbers_in(name[end:])):
+            return role
+    if nameless := owners.get(""):
+        in_safe = nameless.folder.upper().endswith(".SAFE")
+        named = word or is_rendering(name) or _LAYER_WORD.search(name)
+        if in_safe or named or nameless.folder.endswith(f"/{name}"):
+            return role
+    return None
+
+
+def _has_owner(before: str, after: str, names: list[str], numbers: set[tuple[str, ...]]) -> bool:
+    if not before and not numbers_in(after):  # thumbnail.jpg
+        return not after or after in names or after.lower() in ("small", "large")
+    if numbers_in(f"{before}_{after}") in numbers:
+        return True
+    at = bisect_left(names, before)
+    nearby = (name[len(before) :] for name in names[at : at + 64] if name.startswith(before))
+    return bool(before) and any(not rest or _GAPS.match(rest) for rest in nearby)
+
+
+def _poorer_twins(singles: Iterable[Product]) -> Iterator[tuple[str, str]]:
+    """Files whose names differ only in a suffix or a last word, and hold less than the best."""
+    twins = defaultdict(list)
+    scenes = [one for one in singles if one.file.lower().endswith(_COMPARED)]
+    stems = {single.name for single in scenes}
+    for single in scenes:
+        twins[_shared_name(single, stems)].append(single)
+    verdicts: dict[tuple[str, ...], list[str | None]] = {}
+    for name, group in twins.items():
+        if len(group) > 1:
+            # A folder's files are made alike, so the first group of each shape stands for all.
+            shape = tuple(twin.file[len(twin.folder) + 1 + len(name) :] for twin in group)
+            if shape not in verdicts:
+                verdicts[shape] = _judge(group)
+            roles = zip(group, verdicts[shape], strict=True)
+            yield from ((twin.file, role) for twin, role in roles if role)
+
+
+def _shared_name(single: Product, stems: set[str]) -> str:
+    if single.kind and single.kind.title.startswith("PlanetScope"):
+        return _PLANET_ITEM.sub("", single.name)
+    name = single.name
+    while ending := re.search(r"[ _.-][A-Za-z]+$", name):
+        name = name[: ending.start()]
+        if name in stems:
+            return name
+    return name if numbers_in(name) else single.name
+
+
+class _Content(NamedTuple):
+    """What a file holds, in an order by which the richer compares greater."""
+
+    depth: int  # bands, counted twice if they have more than 8 bits
+    is_reflectance: bool
+    is_located: bool
+    pixels: int
+    bands: int  # 0 for a palette of classes
+
+
+def _content(scene: Product) -> _Content:
+    from rsretrieval.datasets.pixels import stored_header
+
+    header = stored_header(scene.file)
+    bands = (
+        0 if header.indexed else header.count - (header.is_picture and "alpha" in header.colours)
+    )
+    return _Content(
+        bands * min(header.dtype.itemsize, 2),
+        bool(scene.kind and scene.kind.one_file and not scene.kind.units),
+        header.georeference is not None,
+        header.width * header.height,
+        bands,
+    )
+
+
+def _judge(group: list[Product]) -> list[str | None]:
+    try:
+        contents = list(map(_content, group))
+    except (InputError, NotFoundError):  # Reading the scenes reports it.
+        return [None] * len(group)
+    best = max(contents)
+    owner = group[contents.index(best)]
+
+    def role(twin: Product, own: _Content) -> str | None:
+        if own == best:
+            return None
+        if own.bands <= 1 and best.bands >= 3:
+            return MASK if own.depth <= 1 else LAYER
+        picture_of_raster = _is_picture(twin) and not _is_picture(owner) and twin.name == owner.name
+        if picture_of_raster or (is_rendering(twin.name) and own.depth < best.depth):
+            return PREVIEW
+        return LAYER if twin.kind and twin.kind.one_file else None
+
+    return list(map(role, group, contents))
+
+
+def _is_picture(scene: Product) -> bool:
+    return scene.file.lower().endswith(PICTURE_SUFFIXES)
+
+
+def companion_folders(root: str, folders: Iterable[str], paths: Sequence[str]) -> dict[str, str]:
+    """The role of each file in a folder such as `masks/` whose imagery lies in a folder beside it.
+
+    `folders` are those to look at and `paths` are all files, sorted; both are relative to `root`.
+    """
+    tops = {}
+    for folder in folders:
+        levels = folder.split("/")
+        for depth, level in enumerate(levels):
+            if role := folder_role(level):
+                tops["/".join(levels[: depth + 1])] = role
+                break
+    roles: dict[str, str] = {}
+    owners: dict[str, set[object]] = {}
+    for top, role in tops.items():
+        parent = top[: top.rfind("/") + 1]
+        if parent not in owners:
+            companions = tuple(f"{other}/" for other in tops if other.startswith(parent))
+            beside = (path for path in below(paths, parent) if not path.startswith(companions))
+            owners[parent] = set(map(_pairing_key, beside))
+        inside = below(paths, f"{top}/")
+        if 2 * sum(_pairing_key(path) in owners[parent] for path in inside) > len(inside):
+            roles.update((f"{root}/{path}", role) for path in inside)
+    return roles
+
+
+def below(paths: Sequence[str], prefix: str) -> Sequence[str]:
+    """The sorted paths that start with a prefix."""
+    return paths[bisect_left(paths, prefix) : bisect_left(paths, f"{prefix}\U0010ffff")]
+
+
+def _pairing_key(path: str) -> object:
+    stem = path.rpartition("/")[2].rpartition(".")[0]
+    if word := companion_word(stem):
+        stem = f"{word[1]}_{word[2]}".strip("_")
+    return numbers_in(stem) or stem

@@ -1,0 +1,133 @@
+"""What a file's name says: which band it holds, that it is a mask or a preview, and its date."""
+
+import re
+from collections.abc import Iterator
+from datetime import date, timedelta
+from typing import NamedTuple
+
+from rsretrieval.datasets._sensors import POLARISATIONS, band_code, band_name
+
+MASK, PREVIEW, LAYER = "mask", "preview", "auxiliary layer"
+
+_GAP = r"[ _.-]"
+_CODE = r"b(?:and[ _-]?)?(?:8a|\d\d?)"
+_COLOUR = (
+    r"red[ _-]?edge[123]?|nir[ _-]?narrow|nir(?:0[89]|[12])?|swir(?:16|22|[_-]?[12])|red|green|blue"
+    r"|coastal(?:[_-]?(?:blue|aerosol))?|yellow|cirrus|water[_-]?vapou?r|pan|lwir(?:1[12])?"
+)
+_RADAR = "|".join(POLARISATIONS)
+_SHORT = {"gre": "green", "grn": "green", "blu": "blue", "reg": "rededge1", "re": "rededge1"}
+# Layers that providers name, and that are never scenes.
+_SURE_MASK = (
+    r"udm2?|fmask|scl|bqa|msk_\w+|(?:s[rt]_)?qa_[a-z]+|(?:st|sr_cloud|pixel|radsat)_qa|ls_map"
+    r"|reference_map|cldprb|snwprb"
+)
+# Words that mean a companion only beside the image that it belongs to.
+_MASK = r"(?:cloud|data|valid)?masks?|labels?|gt|seg|annotations?|qa|quality|cld|snw"
+_PREVIEW = r"thumb(?:nail)?s?|previews?|browse|quick[_-]?looks?|ql|pvi|overview"
+_RENDERING = r"tci|visual|rgb|(?:true|false|natural)[ _-]?colou?r|rendered"
+_DATE = r"(19[7-9]\d|20[0-4]\d)[-_]?(0[1-9]|1[0-2])[-_]?(0[1-9]|[12]\d|3[01])"
+_MASK_FOLDER = rf"{_MASK}|ann|ground[ _-]?truth|reference_maps|targets?"
+
+
+def _word(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![a-z0-9])(?:{pattern})(?![a-z0-9])", re.IGNORECASE)
+
+
+# A code may come with its colour (B04_red), its level (SR_B4) and its resolution (B04_10m).
+_BAND = _word(
+    rf"(?:(?:sr|toa)_)?(?:(?:(?:{_COLOUR}){_GAP})?(?P<code>{_CODE})(?:{_GAP}(?:{_COLOUR}))?"
+    rf"|(?P<name>{_COLOUR}|{_RADAR}|{'|'.join(_SHORT)}|[rgbn]))(?:_(?P<metres>[126]0)m)?"
+)
+_SIMPLE_BAND = _word(rf"(?P<code>{_CODE})|(?P<name>{_COLOUR})|(?P<metres>$^)")
+_ROLES = ((_word(_MASK), MASK), (_word(_PREVIEW), PREVIEW))
+_SURE_MASK_WORD, _RENDERING_WORD = _word(_SURE_MASK), _word(_RENDERING)
+_FOLDER_ROLES = ((_word(_MASK_FOLDER), MASK), (_word(_PREVIEW), PREVIEW))
+_CALENDAR_DAY = re.compile(rf"(?<!\d){_DATE}(?:\d{{6}})?(?!\d)")
+_DAY_OF_YEAR = re.compile(r"^(?:HLS\.\w+\.\w+\.|L[COTEM]\d{7})(\d{4})(\d{3})")
+_SUFFIX = re.compile(r"(?:\.SAFE)?(?:\.(?:zip|tar(?:\.\w+)?|tgz))?$", re.IGNORECASE)
+# Sentinel-1 numbers the polarisations of one product, at the end of their names.
+_IMAGE_NUMBER = re.compile(r"^(s1[a-d]-.*)-\d{3}(-cog)?$")
+_DIGITS = re.compile(r"\d+")
+
+# Paths that need a closer look, for RE2, which tells them from a million others in one pass.
+TELLING = (
+    rf"(?i)(?:^|[^a-z0-9])(?:{_CODE}|{_COLOUR}|{_RADAR}|{_SURE_MASK}|{_MASK_FOLDER}|{_PREVIEW}"
+    rf"|gre|reg|dji|{_DATE}(?:t?\d{{6}})?)[^a-z0-9]|(?:^|/)\d\d?/\d+/\d+(?:@2x)?\.\w+$"
+)
+
+
+class BandName(NamedTuple):
+    """One way to read a name as that of a scene and one of its bands."""
+
+    scene: str
+    band: str  # a code ("b4"), a spectral band or a polarisation
+    metres: int  # 0 where the name does not say
+
+
+def band_names(stem: str) -> Iterator[BandName]:
+    """Each reading of a file's stem. `red_river_B04` has two, and only its neighbours can tell."""
+    stem = _IMAGE_NUMBER.sub(r"\1", stem)
+    for match in _BAND.finditer(stem):
+        yield _reading(stem, match)
+        if match["code"]:  # The colour beside a code may be part of the scene's name.
+            for part in _SIMPLE_BAND.finditer(stem, *match.span()):
+                if part["code"] and band_name(match[0].replace(part[0], "")):
+                    yield _reading(stem, part)
+
+
+def _reading(stem: str, match: re.Match[str]) -> BandName:
+    if match["code"]:
+        number = re.sub(r"^b(?:and[ _-]?)?", "b", match["code"].lower())
+        band = band_code(number) or number
+    else:
+        spelt = match["name"].lower()
+        band = _SHORT.get(spelt) or band_name(re.sub(r"(?<=^coastal).*", "", spelt)) or spelt
+    before, after = stem[: match.start()], stem[match.end() :]
+    scene = before[:-1] + after if before else after[1:]
+    return BandName(scene, band, int(match["metres"] or 0))
+
+
+def is_sure_mask(stem: str) -> bool:
+    return _SURE_MASK_WORD.search(stem) is not None
+
+
+def is_rendering(stem: str) -> bool:
+    """Whether a name says that the file shows other imagery in colour."""
+    return _RENDERING_WORD.search(stem) is not None
+
+
+def companion_word(stem: str) -> tuple[str, str, str] | None:
+    """The role that a word of a name gives the file, and the name before and after that word."""
+    for word, role in _ROLES:
+        if match := word.search(stem):
+            return role, stem[: match.start()][:-1], stem[match.end() + 1 :]
+    return None
+
+
+def folder_role(name: str) -> str | None:
+    return next((role for word, role in _FOLDER_ROLES if word.search(name)), None)
+
+
+def numbers_in(stem: str) -> tuple[str, ...]:
+    """What `image_017` and `mask_017` have in common."""
+    return tuple(_DIGITS.findall(stem))
+
+
+def product_name(folder_name: str) -> str:
+    """The name of a product's folder or archive, without `.SAFE`, `.zip` or `.tar`."""
+    return _SUFFIX.sub("", folder_name, 1)
+
+
+def date_in(text: str) -> date | None:
+    """The first date in a name, which for every known product is the day of acquisition."""
+    try:
+        if match := _DAY_OF_YEAR.match(text):
+            return date(int(match[1]), 1, 1) + timedelta(int(match[2]) - 1)
+        match = _CALENDAR_DAY.search(text)
+        # 2023_0601 is rather two numbers.
+        if match and (match.start(2) - match.end(1) == match.start(3) - match.end(2)):
+            return date(*map(int, match.groups()))
+    except (OverflowError, ValueError):
+        pass
+    return None

@@ -1,0 +1,251 @@
+"""Turns a listing of image files into scenes, with their attributes and a summary."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+from rsretrieval._errors import InputError, NotFoundError
+from rsretrieval.datasets._exif import read_exif
+from rsretrieval.datasets._map_tiles import map_tile
+from rsretrieval.datasets._products._companions import (
+    below,
+    companion_folders,
+    companions_in_folder,
+)
+from rsretrieval.datasets._products._file_names import TELLING, date_in, numbers_in, product_name
+from rsretrieval.datasets._products._grouping import Product, group_bands, home_of, product_at
+from rsretrieval.datasets._products._product_kinds import kind_of
+from rsretrieval.datasets._sensors import surface_bands
+from rsretrieval.datasets.scene import Skipped
+
+_FEW_FILES = 5_000  # up to this many, every name is looked at closely
+_NAME_SAMPLES, _EXIF_SAMPLES = 2_000, 200  # taken from a longer listing
+_FOLDER_SAMPLES = 8
+_PHOTOS = (".jpg", ".jpeg")
+_CAMERA_NAME = re.compile(r"(?:DJI|IMG|DSC|MAX|IRX)[_\d]")
+_EIGHT_DIGITS = re.compile(r"(?<!\d)\d{8}(?!\d)")
+# Folders that providers sort a download into, which are no classes.
+_DELIVERY_FOLDER = re.compile(
+    r"PS(?:Scene\w*|OrthoTile)|(?:ortho_)?analytic\w*|files|BigEarthNet\S*|GRANULE|IMG_DATA"
+    r"|L(?:1C|2A)_T\d\d\w+|\d{8}_\d{6}_\w+"
+)
+
+
+@dataclass
+class Recognised:
+    """The scenes of a listing. Paths are relative to its root, which is itself the path "".
+
+    Attributes:
+        paths: The scenes, sorted.
+        attributes: `date`, `cloud_cover` and `zoom`, for the scenes that have any.
+        labels: The label, or None, of each scene whose own folder is no class.
+        passed_over: The number of files that are no scenes, by what they are.
+        skipped: Products whose metadata are damaged.
+        recognised: A line for each kind of product.
+    """
+
+    paths: list[str]
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    labels: dict[str, str | None] = field(default_factory=dict)
+    passed_over: Counter[str] = field(default_factory=Counter)
+    skipped: list[Skipped] = field(default_factory=list)
+    recognised: list[str] = field(default_factory=list)
+
+
+def find_scenes(root: str, files: list[str], chosen: bool = False) -> Recognised:
+    """Join band files into scenes, and pass over the masks and previews that came with them.
+
+    Args:
+        root: The folder or archive that was listed.
+        files: The image files below it, as sorted relative paths.
+        chosen: Whether the user picked these files, so that masks stay if they are all there is.
+    """
+    root = root.rstrip("/")
+    folders = _folders_to_examine(root, files)
+    if not folders:
+        return Recognised(files)
+    examined = [f"{root}/{path}" for path in _files_in(folders, files)]
+    roles = companion_folders(root, folders, files)
+    sets = group_bands(path for path in examined if path not in roles)
+    in_sets = {path for scene in sets for path in scene.bands.values()}
+    roles.update((path, "resampled band") for scene in sets for path in scene.copies)
+    homes: dict[str, tuple[list[Product], list[Product]]] = defaultdict(lambda: ([], []))
+    for scene in sets:
+        homes[scene.folder][0].append(scene)
+    for path in examined:
+        if path not in in_sets and path not in roles:
+            single = Product.of_file(path)
+            homes[home_of(single.folder)][1].append(single)
+    for band_sets, singles in homes.values():
+        roles.update(companions_in_folder(band_sets, singles))
+    if chosen and len(roles) == len(files):
+        roles = {}
+
+    listing = _Listing(root, Recognised(files, passed_over=Counter(roles.values())))
+    for band_sets, singles in homes.values():
+        listing.describe([*band_sets, *(one for one in singles if one.file not in roles)])
+    return listing.finish(sets, in_sets | roles.keys())
+
+
+def attributes_of(path: str) -> dict[str, Any]:
+    """The date and cloud cover that a known product's name or metadata give."""
+    product = Product.of_file(path)
+    if not product.kind:
+        return {}
+    try:
+        return _attributes(product_at(path) or product)
+    except InputError:  # Reading the scene reports its damaged metadata.
+        return {}
+
+
+def summary_line(
+    title: str, count: int, band_counts: Collection[int], dates: Iterable[date]
+) -> str:
+    """Such as "3 Sentinel-2 L2A products, 12 bands, 2021-06-01 to 2021-06-21"."""
+    plural = "" if count == 1 else "es" if title.endswith("ch") else "s"
+    parts = [f"{count:,} {title}{plural}"]
+    if band_counts:
+        parts.append(f"{_span(band_counts)} band{'s' * (max(band_counts) > 1)}")
+    if days := set(dates):
+        parts.append(_span(days))
+    return ", ".join(parts)
+
+
+def _span(values: Collection[Any]) -> str:
+    least, most = min(values), max(values)
+    return str(least) if least == most else f"{least} to {most}"
+
+
+def _folders_to_examine(root: str, files: list[str]) -> set[str]:
+    """Plain images are the bulk of large collections, and must cost next to nothing here."""
+    if len(files) <= _FEW_FILES:
+        return set(map(_folder, files))
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    names = pa.array(files, pa.large_string())
+    telling = names.filter(pc.match_substring_regex(names, TELLING)).to_pylist()
+    for at in range(0, len(files) - 1, len(files) // _NAME_SAMPLES | 1):
+        first, second = Product.of_file(f"/{files[at]}"), Product.of_file(f"/{files[at + 1]}")
+        if first.folder == second.folder and numbers_in(first.name) == numbers_in(second.name):
+            telling += [files[at]] * (first.name == second.name or bool(numbers_in(first.name)))
+    photos = (path for path in files[:: len(files) // _EXIF_SAMPLES] if _is_photo(path))
+    telling += (path for path in photos if read_exif(f"{root}/{path}").date)
+    return set(map(_folder, telling))
+
+
+def _files_in(folders: set[str], files: list[str]) -> Iterator[str]:
+    """The files of those folders, and all others of the products that the folders are part of."""
+    if len(files) <= _FEW_FILES or len(folders) > _FEW_FILES or "" in folders:
+        homes = {home_of(folder) for folder in folders}
+        last, wanted = None, False
+        for path in files:
+            if (folder := _folder(path)) != last:
+                last, wanted = folder, home_of(folder) in homes
+            if wanted:
+                yield path
+        return
+    for home in sorted({home_of(folder) for folder in folders}):
+        inside = below(files, f"{home}/" if home else "")
+        yield from (path for path in inside if home_of(_folder(path)) == home)
+
+
+def _folder(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def _is_photo(path: str) -> bool:
+    return path.lower().endswith(_PHOTOS) or bool(_CAMERA_NAME.match(path.rpartition("/")[2]))
+
+
+def _attributes(product: Product) -> dict[str, Any]:
+    stated = {"date": product.metadata.date, "cloud_cover": product.metadata.cloud_cover}
+    return {name: value for name, value in stated.items() if value is not None}
+
+
+@dataclass
+class _Tally:
+    count: int = 0
+    bands: set[int] = field(default_factory=set)
+    dates: set[date] = field(default_factory=set)
+
+
+class _Listing:
+    """Gathers what is known of the examined scenes."""
+
+    def __init__(self, root: str, found: Recognised) -> None:
+        self._root, self._found = root, found
+        self._tallies: dict[str, _Tally] = defaultdict(_Tally)
+        self._damaged: set[str] = set()
+
+    def describe(self, scenes: Sequence[Product]) -> None:
+        """Take the scenes of one folder."""
+        photos = [scene.file for scene in scenes if _is_photo(scene.file)]
+        some = photos[:: len(photos) // _FOLDER_SAMPLES + 1]
+        dated_photos = set(photos) if any(read_exif(path).date for path in some) else set()
+        # A few serial numbers look like dates, but then their neighbours do not.
+        serial = [scene.name for scene in scenes if _EIGHT_DIGITS.search(scene.name)]
+        names_are_dated = 10 * sum(map(bool, map(date_in, serial))) >= 9 * len(serial)
+        for scene in scenes:
+            title = scene.kind.title if scene.kind else "scene" if scene.bands else None
+            try:
+                attributes = _attributes(scene) if scene.kind or names_are_dated else {}
+            except InputError as error:
+                self._found.skipped.append(Skipped(scene.path, str(error)))
+                self._damaged.add(scene.path)
+                continue
+            if scene.file in dated_photos and (day := read_exif(scene.file).date):
+                title, attributes = "photo", {"date": day}
+            path = self._relative(scene.path)
+            if not scene.bands and (tile := map_tile(scene.file)):
+                title, attributes = "map tile", {"zoom": tile.zoom}
+                self._found.labels[path] = self._label(path.split("/")[:-3])
+            elif scene.kind or scene.bands:
+                self._found.labels[path] = self._label(path.split("/")[:-1], scene.name)
+            if attributes:
+                self._found.attributes[path] = attributes
+            if title:
+                self._count(title, scene, attributes.get("date"))
+
+    def finish(self, sets: Sequence[Product], gone: set[str]) -> Recognised:
+        found = self._found
+        if gone or self._damaged:
+            dropped = set(map(self._relative, gone | self._damaged))
+            joined = (self._relative(s.path) for s in sets if s.path not in self._damaged)
+            found.paths = sorted([*(path for path in found.paths if path not in dropped), *joined])
+        ranked = sorted(self._tallies.items(), key=lambda item: (-item[1].count, item[0]))
+        for title, tally in ranked:
+            line = summary_line(title, tally.count, tally.bands, tally.dates)
+            found.recognised.append(re.sub(r"^\S+ scenes?\b", r"\g<0> of one file a band", line))
+        return found
+
+    def _relative(self, path: str) -> str:
+        if len(path) < len(self._root):  # The root is a folder inside the product.
+            return ""
+        return path[len(self._root) + 1 :]
+
+    def _label(self, levels: list[str], name: str = "") -> str | None:
+        """The nearest folder that is neither the product's own nor part of its delivery."""
+        for level in reversed(levels):
+            own = product_name(level)
+            if own == level != name and not (kind_of(own) or _DELIVERY_FOLDER.fullmatch(level)):
+                return level
+        return None
+
+    def _count(self, title: str, scene: Product, day: date | None) -> None:
+        tally = self._tallies[title]
+        tally.count += 1
+        if day:
+            tally.dates.add(day)
+        if scene.bands:
+            tally.bands.add(len(surface_bands(scene.bands, scene.sensor(rules=2))))
+        elif scene.kind and title != "photo" and tally.count <= _FOLDER_SAMPLES:
+            from rsretrieval.datasets.pixels import probe
+
+            try:
+                tally.bands.add(len(probe(scene.file).bands))
+            except (InputError, NotFoundError):  # Reading the scene reports it.
+                return
