@@ -132,7 +132,7 @@ def _folders_to_examine(root: str, files: list[str]) -> set[str]:
         first, second = Product.of_file(f"/{files[at]}"), Product.of_file(f"/{files[at + 1]}")
         if first.folder == second.folder and numbers_in(first.name) == numbers_in(second.name):
             telling += [files[at]] * (first.name == second.name or bool(numbers_in(first.name)))
-    photos = (path for path in files[:: len(files) // _EXIF_SAMPLES] if _is_photo(path))
+    photos = (path for path in files[:: len(files) // _EXIF_SAMPLES + 1] if _is_photo(path))
     telling += (path for path in photos if read_exif(f"{root}/{path}").date)
     return set(map(_folder, telling))
 

@@ -6,8 +6,10 @@ import pytest
 
 from rsretrieval import Catalog
 from rsretrieval.datasets import open_dataset
-from rsretrieval.datasets._band_files import band_files, file_stamp, scene_exists
+from rsretrieval.datasets._products import product_at
+from rsretrieval.datasets.scene import scene_exists, scene_stamp
 from rsretrieval.features import embed
+from support.product_files import assert_ground, colours, ground, located
 from support.trees import geotiff, touch
 
 LANDSAT = "LC08_L2SP_044034_20200101_20200823_02_T1"
@@ -23,7 +25,7 @@ GRANULE = f"{SAFE}/GRANULE/L2A_T33UUP"
         (
             [f"{LANDSAT}_{end}.TIF" for end in ("SR_B4", "SR_B2", "ST_B10", "QA_PIXEL", "ST_QA")],
             LANDSAT,
-            "landsat",
+            "landsat-c2",
             ["B2", "B4"],
         ),
         (
@@ -60,15 +62,47 @@ GRANULE = f"{SAFE}/GRANULE/L2A_T33UUP"
 def test_band_files_are_one_scene(tmp_path, files, scene, family, bands):
     dataset = open_dataset(touch(tmp_path, *files, "zz.tif"))
     assert [found.id for found in dataset] == [scene, "zz.tif"]
-    found = band_files(dataset[0].path)
-    assert (found.family, list(found.files)) == (family, bands)
+    found = product_at(dataset[0].path)
+    assert getattr(found.sensor(rules=2), "name", None) == family
+    assert list(found.bands) == [band.lower().replace("b0", "b") for band in bands]
     assert [alone.path for alone in open_dataset(dataset[0].path)] == [dataset[0].path]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "spellings", "scene"),
+    [
+        ("{}_site.tif", "red green blue nir", "site"),
+        ("red_river-{}-2.tif", "R G B NIR", "red_river-2"),
+        ("x.{}.clip.tiff", "B04 B03 B02 B08", "x.clip"),
+        ("x_{}.tif", "B4_red B3_green B2_blue B8_nir", "x"),
+        ("site_red_{}.tif", "B04 B03 B02 B08", "site_red"),
+        ("x_{}.tif", "band4 band3 band2 band8", "x"),
+        ("x_{}.TIF", "RED GRE BLU NIR", "x"),
+        ("train_{0}/{0}_7.tif", "red green blue nir", "train_7"),
+        ("{}/7.tif", "red green blue nir", "7"),
+    ],
+)
+def test_a_bands_name_may_stand_anywhere(tmp_path, pattern, spellings, scene):
+    bands = ("red", "green", "blue", "nir")
+    for spelling, band in zip(spellings.split(), bands, strict=True):
+        located(tmp_path / pattern.format(spelling), ground(band))
+    dataset = open_dataset(tmp_path)
+    assert [found.id for found in dataset] == [scene]
+    assert_ground(dataset.read(dataset[0]), bands)
+
+
+@pytest.mark.parametrize("pattern", ["roof_{}.png", "roof_{}.tif", "{}/1.tif"])
+def test_pictures_of_coloured_things_stay_apart(tmp_path, pattern):
+    for colour in ("red", "green", "blue"):
+        colours(tmp_path / pattern.format(colour))
+    assert len(open_dataset(tmp_path)) == 3
+    assert not scene_exists(str(tmp_path))
 
 
 def test_each_band_comes_at_its_finest(tmp_path):
     touch(tmp_path, *(f"R{m}m/{SENTINEL}_B0{b}_{m}m.jp2" for m in (60, 10, 20) for b in (2, 3)))
     (scene,) = open_dataset(tmp_path)
-    assert {Path(file).parent.name for file in band_files(scene.path).files.values()} == {"R10m"}
+    assert {Path(file).parent.name for file in product_at(scene.path).bands.values()} == {"R10m"}
 
 
 @pytest.mark.parametrize(
@@ -87,13 +121,13 @@ def test_names_that_only_look_like_bands_stay_apart(tmp_path, files):
 def test_a_product_folder_is_not_a_class(tmp_path):
     touch(tmp_path, *(f"coast/{LANDSAT}/{LANDSAT}_SR_B{n}.TIF" for n in (2, 3)))
     assert [scene.label for scene in open_dataset(tmp_path)] == ["coast"]
-    assert band_files(str(tmp_path / "coast" / LANDSAT)).name == LANDSAT
+    assert product_at(str(tmp_path / "coast" / LANDSAT)).name == LANDSAT
 
 
 def test_the_stamp_follows_every_band(tmp_path):
     touch(tmp_path, *(f"{LANDSAT}_SR_B{n}.TIF" for n in (2, 3, 4)))
     path, last = str(tmp_path / LANDSAT), tmp_path / f"{LANDSAT}_SR_B4.TIF"
-    stamps = [file_stamp(path)]
+    stamps = [scene_stamp(path)]
     for change in (
         lambda: os.utime(last, (1, 1)),
         lambda: last.write_bytes(b"new"),
@@ -101,7 +135,7 @@ def test_the_stamp_follows_every_band(tmp_path):
         last.unlink,
     ):
         change()
-        stamps.append(file_stamp(path))
+        stamps.append(scene_stamp(path))
     assert len(set(stamps)) == 5
     assert scene_exists(path)
     assert not scene_exists(str(tmp_path / "other"))

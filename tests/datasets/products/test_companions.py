@@ -1,0 +1,84 @@
+"""Masks and previews are passed over, other files stay, and the summary says which."""
+
+import logging
+from datetime import date
+
+import pytest
+
+from rsretrieval.datasets import open_dataset
+from rsretrieval.datasets._products import _recognition
+from support import product_files as made
+from support.pixel_files import noise, write_picture
+from support.trees import touch
+
+
+@pytest.fixture(params=["few files", "very many"], autouse=True)
+def listing_length(request, monkeypatch):
+    """A long listing is sifted and sampled before any name is looked at, to the same result."""
+    if request.param == "very many":
+        monkeypatch.setattr(_recognition, "_FEW_FILES", 0)
+
+
+def ids(source, **options):
+    return [scene.id for scene in open_dataset(source, **options)]
+
+
+@pytest.mark.parametrize(
+    ("scenes", "others"),
+    [
+        (["17_sat.jpg"], ["17_mask.png"]),
+        (["image_017.png"], ["mask_017.png"]),
+        (["farm.tif"], ["farm_labels.tif", "farm-thumbnail.png", "preview.jpg"]),
+        (["images/1.png", "images/2.png"], ["masks/1.png", "masks/2.png"]),
+        (["train/img/a.tif"], ["train/gt/a.tif", "train/thumbnails/a.jpg"]),
+        (["mask/1.jpg", "mask/2.jpg", "no/3.jpg"], []),
+        (["a_mask.png", "b_mask.png"], []),
+        (["gt_harbour.jpg", "park.jpg"], []),
+        (["T33TWK_20230601T101559_TCI.jp2"], ["T33TWK_20230601T101559_SCL_20m.jp2"]),
+    ],
+)
+def test_companions_by_name(tmp_path, scenes, others):
+    assert ids(touch(tmp_path, *scenes, *others)) == scenes
+
+
+def test_the_richer_file_wins_whatever_the_order_of_names(tmp_path):
+    for name in ("a1", "z2"):
+        made.located(tmp_path / f"{name}_ms.tif", made.stack(made.TM.values()))
+        made.colours(tmp_path / f"{name}_visual.tif")
+        made.classes(tmp_path / f"{name}_clouds.tif")
+    made.colours(tmp_path / "b3.tif")
+    made.colours(tmp_path / "b3.jpg")
+    made.colours(tmp_path / "c4.jpg")
+    write_picture(tmp_path / "c4.png", noise(1))
+    assert ids(tmp_path) == ["a1_ms.tif", "b3.tif", "c4.jpg", "z2_ms.tif"]
+
+
+def test_equals_are_both_scenes(tmp_path):
+    names = ["7_after.tif", "7_before.tif", "8.jpg", "8.png"]
+    for name in names:
+        made.colours(tmp_path / name)
+    assert ids(tmp_path) == names
+
+
+def test_masks_can_be_chosen(tmp_path):
+    made.hls(tmp_path)
+    (mask,) = ids(tmp_path, include="*.Fmask.tif")
+    assert mask.endswith(".Fmask.tif")
+
+
+def test_dates_in_names_and_serial_numbers(tmp_path):
+    touch(
+        tmp_path, "a/field_2021-05-06.tif", "a/x_20220708.tif", "b/20220708.jpg", "b/20220799.jpg"
+    )
+    days = [scene.attributes["date"] for scene in open_dataset(tmp_path)]
+    assert days == [date(2021, 5, 6), date(2022, 7, 8), None, None]
+
+
+def test_the_summary(tmp_path, caplog):
+    for day in ("2021-06-01", "2021-06-21"):
+        made.sentinel2(tmp_path, day, offset=0)
+    with caplog.at_level(logging.INFO):
+        open_dataset(tmp_path)
+    assert "2 Sentinel-2 L2A products, 9 bands, 2021-06-01 to 2021-06-21; " in caplog.text
+    assert "2 masks" in caplog.text
+    assert "2 previews" in caplog.text
