@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(shell find rsretrieval/index -name '*.pyx' -o -name '*.pxd' -o -name '*.h') $(wildcard core/*.[ch])
 
-.PHONY: demo test lint docs test-install fuzz clean
+.PHONY: demo test lint docs test-install test-versions fuzz clean
 
 demo: $(VENV)/.demo
 	$(BIN)/rsretrieval demo
@@ -26,11 +26,15 @@ docs: $(VENV)/.test
 test-install: $(VENV)/.test
 	$(BIN)/pytest -m install tests/test_install.py
 
+test-versions:
+	$(PYTHON) .ci/versions.py lowest
+	$(PYTHON) .ci/versions.py newest
+
 fuzz: $(VENV)/.test
 	$(BIN)/python tests/index/fuzz.py --sanitize --runs 2000
 
 clean:
-	rm -rf $(VENV) build dist site *.egg-info
+	rm -rf $(VENV) .venv-lowest .venv-newest build dist site *.egg-info
 	find rsretrieval -name '*.so' -delete
 
 $(BIN)/python:
