@@ -15,7 +15,10 @@ from rsretrieval.cli._notations import NO_ADDRESS, CommaList, Numbers, Size, par
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATH = click.Path(path_type=Path)
-_SENSORS = "sentinel2, eurosat, hls-l30, hls-s30, landsat-c2, landsat-c2-tm, naip"
+_SENSORS = (
+    "sentinel2, eurosat, hls-l30, hls-s30, landsat-c2, landsat-c2-tm, landsat-mss, naip, "
+    "planetscope"
+)
 
 
 class Command(click.Command):
