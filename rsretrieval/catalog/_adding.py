@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import logging
 import os
@@ -22,12 +21,13 @@ from rsretrieval._errors import InputError, UsageError
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
 from rsretrieval.catalog._hits import Added
-from rsretrieval.catalog._indexing import sampled, with_segment
+from rsretrieval.catalog._indexing import appended, sampled
 from rsretrieval.catalog._origins import describe_place
 from rsretrieval.catalog._records._blocks import Block, blocks_of
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Scene, Window, open_dataset
 from rsretrieval.datasets.columns import is_scene_table
+from rsretrieval.datasets.files import is_url
 from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.features.embeddings import (
     RECORD_SCHEMA,
@@ -55,7 +55,7 @@ class Addition:
         self._snapshot = snapshot
         self._replace = replace
         self._prefix = prefix
-        self._meta = copy.deepcopy(snapshot.meta)
+        self._origins = [dict(origin) for origin in snapshot.meta["origins"]]
         self._root: str | None = None  # with the next two, set by _settle_origin
         self._origin = 0
         self._lead = "."
@@ -98,10 +98,10 @@ class Addition:
     def _commit(self, editor: Editor, blocks: Iterator[Block], vectors: IO[bytes]) -> None:
         if (first := next(blocks, None)) is None:
             return
-        blocks = sampled(chain([first], blocks), self._meta["origins"][self._origin])
-        attachment = with_segment(self._meta, blocks, self._snapshot.path)
+        blocks = sampled(chain([first], blocks), self._origins[self._origin])
+        attachment = appended(self._snapshot, self._origins, blocks)
         vectors.flush()
-        mapped = np.memmap(vectors, np.float32, "r").reshape(-1, editor.snapshot.space.dimension)
+        mapped = np.memmap(vectors, np.float32, "r").reshape(-1, self._snapshot.index.dimension)
         editor.append(add=mapped, remove=sorted(self._removed), attachment=attachment)
 
     def _blocks(self, batches: Batches, spill: IO[bytes]) -> Iterator[Block]:
@@ -115,7 +115,12 @@ class Addition:
 
     def _stored(self, features: Features) -> Batches:
         made = features.provenance
-        self._settle_origin(made.root if made else None, made.read_options if made else {})
+        if made is None:
+            folder = features.path if features.path.is_dir() else features.path.parent
+            place = describe_place(folder, self._snapshot.home)
+            self._use_origin({"root": None, "prefix": "", "read_options": {}, "folder": place})
+        else:
+            self._settle_origin(made.root, made.read_options)
         vectors, first = features.vectors(self._snapshot.home), 0
         for batch in features.records(self._snapshot.home):
             names = [self._renamed(name) for name in batch["id"].to_pylist()]
@@ -171,7 +176,7 @@ class Addition:
     def _folder_label(self, dataset: Dataset) -> str | None:
         """The class of images given without their class folder, as a new build would label them."""
         labels, name = self._snapshot.records.labels(), dataset.root.name
-        samples = self._meta["origins"][0]["samples"]
+        samples = self._origins[0]["samples"]
         by_folder = self._lead != "." and any(Path(path).parent.name in labels for path in samples)
         plain = dataset.settings["dataset"] == "folder" and not dataset.attribute_schema.names
         return name if plain and (name in labels or by_folder) else None
@@ -185,35 +190,39 @@ class Addition:
         elif self._counts["skipped"] == _MOST_LOGGED + 1:
             _log.warning("After %s, further ones are only counted.", counted(_MOST_LOGGED, "skip"))
 
-    def _settle_origin(self, root: str | None, read_options: dict[str, Any]) -> None:
+    def _settle_origin(self, root: str, read_options: dict[str, Any]) -> None:
         """Imagery under a known root keeps that root, and so gets the ids that a build gives."""
-        known, origins = self._snapshot.origins, self._meta["origins"]
-        self._root, base = root, {"root": root and describe_place(root, self._snapshot.home)}
-        for number, origin in enumerate(origins):
-            if root is None or origin["root"] is None or self._prefix not in ("", origin["prefix"]):
+        known, home = self._snapshot.origins, self._snapshot.home
+        self._root, stored = root, describe_place(root, home)
+        for number, origin in enumerate(self._origins):
+            if origin["root"] is None or self._prefix not in ("", origin["prefix"]):
                 continue
-            if Path(root).is_relative_to(above := os.path.realpath(known.root(number) or "")):
+            above = os.path.realpath(known.root(number) or "")
+            # A remote source has the root "/", which says nothing of local imagery.
+            if root == above or (above != "/" and Path(root).is_relative_to(above)):
                 self._root, self._lead = above, os.path.relpath(root, above)
-                self._prefix, base = origin["prefix"], {"root": origin["root"]}
+                self._prefix, stored = origin["prefix"], origin["root"]
                 break
-        wanted = base | {"prefix": self._prefix, "read_options": read_options}
+        wanted = {"root": stored, "prefix": self._prefix, "read_options": read_options}
+        self._use_origin(wanted, root=describe_place(self._root, home))
+
+    def _use_origin(self, wanted: dict[str, Any], **if_new: Any) -> None:
+        origins = self._origins
         alike = (n for n, origin in enumerate(origins) if origin | wanted == origin)
         self._origin = next(alike, len(origins))
         if self._origin == len(origins):
-            place = self._root and describe_place(self._root, self._snapshot.home)
-            origins.append(wanted | {"root": place, "samples": []})
+            origins.append(wanted | if_new | {"samples": []})
 
     def _renamed(self, name: str) -> str:
-        return self._prefix + (
-            name if self._lead == "." else os.path.normpath(Path(self._lead, name))
-        )
+        stays = self._lead == "." or is_url(name)
+        return self._prefix + (name if stays else os.path.normpath(Path(self._lead, name)))
 
     def _wanted(self, scenes: Sequence[tuple[str, str | None, Window | None]]) -> list[bool]:
         """Which to take. A scene is present if its id is, or its window of its image."""
         snapshot = self._snapshot
         by_id = snapshot.rows_of(name for name, _, _ in scenes)
-        images = snapshot.records.rows_by_path(list({path for _, path, _ in scenes if path}))
-        by_image = {(path, window): row for path, window, row in images if snapshot.live[row]}
+        images = snapshot.cut_from(list({path for _, path, _ in scenes if path}))
+        by_image = {(path, window): row for path, window, row in images}
         wanted = []
         for name, path, window in scenes:
             same_image = by_image.get((path or "", window))
@@ -239,7 +248,7 @@ def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) ->
     for name in options:
         raise UsageError(f"{source} holds embeddings, so the option {name!r} does not apply.")
     features = open_features(source)
-    spec, dimension = snapshot.meta["encoder"], snapshot.index.space.dimension
+    spec, dimension = snapshot.meta["encoder"], snapshot.index.dimension
     if spec and features.provenance:
         if differences := spec_differences(spec, features.provenance.encoder):
             raise InputError(
@@ -297,9 +306,8 @@ def open_imagery(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Da
 def _read_options_at(source: Path, snapshot: Snapshot) -> dict[str, Any]:
     """How the indexed imagery at that place was read, or else that of the build."""
     place, origins = Path(os.path.realpath(source)), snapshot.origins
-    for _, _, row in snapshot.records.rows_by_path([str(place)]):
-        if snapshot.live[row]:
-            return snapshot.read_options(row).to_json()
+    for _, _, row in snapshot.cut_from([str(place)]):
+        return snapshot.read_options(row).to_json()
 
     def nearness(origin: int) -> int:
         """The depth of the deepest folder that holds the place and all of the origin's samples."""

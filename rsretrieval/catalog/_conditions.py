@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import json
 import math
 import operator
@@ -16,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import UsageError
-from rsretrieval.catalog._records._chunks import Numbers, Texts
-from rsretrieval.catalog._records._kinds import DATE_KINDS, NUMBER_KINDS, as_text
+from rsretrieval.catalog._records._chunks import Numbers, Texts, text_bits, utf8
+from rsretrieval.catalog._records._kinds import DATE_KINDS, NUMBER_KINDS, Column, as_text
 
 Mask = NDArray[np.bool_]
 Where = Mapping[str, Any] | str | Iterable[str]
@@ -79,12 +80,6 @@ def _spelled(value: Any) -> str | None:
     return None if value is None or value != value else as_text(value)
 
 
-def has_value(stored: Numbers | Texts) -> Mask:
-    if isinstance(stored, Numbers) and stored.values.dtype.kind == "f":
-        return np.asarray(stored.present & ~np.isnan(stored.values))
-    return stored.present
-
-
 def comparison(name: str, kind: str, sign: str, values: list[str]) -> Callable[[Any], Mask]:
     """A test of one chunk: which rows stand in the relation `sign` to any of the values."""
     if kind not in NUMBER_KINDS:
@@ -97,6 +92,26 @@ def comparison(name: str, kind: str, sign: str, values: list[str]) -> Callable[[
         )
     numbers = [_stored_number(name, kind, value) for value in values]
     return lambda stored: _any(stored, (_COMPARE[sign](stored.values, n) for n in numbers))
+
+
+def could_pass(column: Column, sign: str, values: list[str]) -> Callable[[Any], Mask] | None:
+    """A test of the blocks' summaries: which may hold a row that `comparison` passes."""
+    name, kind = column
+    if kind not in NUMBER_KINDS:
+        if sign != "=" or kind not in ("core", "text"):
+            return None
+        bits = np.frombuffer(text_bits(map(utf8, values)), "<u8")
+        return lambda summaries: (summaries & bits).any(axis=1)
+    # The least value of a block decides on "<", the greatest on ">", and both on "=".
+    signs = ("<=", ">=") if sign == "=" else (sign,)
+    tests = [[(s[0] == ">", comparison(name, kind, s, [v])) for s in signs] for v in values]
+
+    def test(ranges: Any) -> Mask:
+        ends = [Numbers(end, np.ones(len(ranges), bool)) for end in ranges.T]
+        each = (np.logical_and.reduce([passes(ends[i]) for i, passes in both]) for both in tests)
+        return _any(ends[0], each)
+
+    return test
 
 
 def text_test(passes: Callable[[str], bool]) -> Callable[[Texts], Mask]:
@@ -166,7 +181,8 @@ def _ordering(sign: str, value: str) -> Callable[[str], bool]:
     return passes
 
 
-DAY = 86_400_000_000
+DAY = 86_400_000_000  # microseconds
+_FIRST_DAY = date(1970, 1, 1).toordinal()
 
 
 class Period(NamedTuple):
@@ -187,17 +203,26 @@ class Period(NamedTuple):
 
     def years(self) -> Period:
         """The years that the period touches, the last one again not included."""
-        first, last = np.array([self.start, self.end - 1], "M8[us]").astype("M8[Y]").astype(int)
-        return Period(int(first) + 1970, int(last) + 1971)
+        first, last = (_year_of(moment) for moment in (self.start, self.end - 1))
+        return Period(first, last + 1)
+
+
+def _year_of(moment: int) -> int:
+    return date.fromordinal(min(max(_FIRST_DAY + moment // DAY, 1), date.max.toordinal())).year
+
+
+def _calendar_period(year: int, month: int | None = None, day: int | None = None) -> Period:
+    months = (1, 12) if month is None else (month, month)
+    days = (1, calendar.monthrange(year, months[1])[1]) if day is None else (day, day)
+    first, last = (date(year, *end).toordinal() for end in zip(months, days, strict=True))
+    return Period((first - _FIRST_DAY) * DAY, (last + 1 - _FIRST_DAY) * DAY)
 
 
 def parse_period(value: object) -> Period | None:
     text = (value.isoformat() if isinstance(value, date) else str(value)).strip()
     try:
         if re.fullmatch(r"\d{4}(-\d\d){0,2}", text):
-            unit = np.datetime64(text)
-            start, end = np.array([unit, unit + 1]).astype("M8[us]").astype(np.int64).tolist()
-            return Period(start, end)
+            return _calendar_period(*map(int, text.split("-")))
         moment = datetime.fromisoformat(text)
     except ValueError:
         return None

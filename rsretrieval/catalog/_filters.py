@@ -1,17 +1,15 @@
-"""Filters, and the row masks that carry them into the search."""
+"""Filters, and the rows that pass them."""
 
 from __future__ import annotations
 
 import difflib
 import logging
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rsretrieval._errors import UsageError
 from rsretrieval.catalog._conditions import (
@@ -20,21 +18,24 @@ from rsretrieval.catalog._conditions import (
     Period,
     Where,
     comparison,
-    has_value,
+    could_pass,
     in_period,
     parse_period,
     parse_where,
     several,
     text_test,
 )
+from rsretrieval.catalog._places import Area, check_located, checked_area, checked_box, rows_meeting
 from rsretrieval.catalog._records import Records
-from rsretrieval.catalog._records._blocks import CORE, LABEL, PATH, SHAPE
+from rsretrieval.catalog._records._blocks import CORE
+from rsretrieval.catalog._records._chunks import decoding
 from rsretrieval.catalog._records._kinds import DATE_KINDS, Column
-from rsretrieval.catalog._records._stored_blocks import StoredBlock
+from rsretrieval.catalog._records._segments import Segment, StoredBlock
+from rsretrieval.catalog._records._spatial import Box, Rows
+from rsretrieval.datasets.geometry import parse_wkb
 
-Box = tuple[float, float, float, float]
 Day = date | str | int
-Test = Callable[[StoredBlock], Mask]
+Check = Callable[[Any], Mask]
 
 _DATE_NAMES = ("date", "datetime", "timestamp")
 _MOST_NAMED = 60
@@ -49,6 +50,7 @@ class Filter:
     bbox: Box | None = None
     conditions: tuple[Condition, ...] = ()
     dates: tuple[tuple[str, str], ...] = ()  # (sign, date)
+    area: bytes | None = None  # WKB
 
     @classmethod
     def of(
@@ -58,6 +60,7 @@ class Filter:
         since: Day | None = None,
         until: Day | None = None,
         where: Where | None = None,
+        area: Area = None,
     ) -> Filter:
         conditions = () if where is None else parse_where(where)
         if label is not None:
@@ -67,64 +70,63 @@ class Filter:
         if len(periods) == 2 and periods[">="].start >= periods["<="].end:
             raise UsageError(f"The date range starts ({since}) after it ends ({until}).")
         dates = tuple((sign, str(ends[sign])) for sign in periods)
-        return cls(None if bbox is None else _checked_box(bbox), conditions, dates)
+        box = None if bbox is None else checked_box(bbox)
+        return cls(box, conditions, dates, None if area is None else checked_area(area))
 
     def __bool__(self) -> bool:
-        return bool(self.bbox or self.conditions or self.dates)
+        return bool(self.bbox or self.conditions or self.dates or self.area)
 
-    def mask(self, records: Records) -> Mask:
+    def rows(self, records: Records) -> Rows:
+        """The rows that pass, in order. Removed ones may be among them."""
         tests = [_condition_test(records, condition) for condition in self.conditions]
         tests += [_date_test(records, *end) for end in self.dates]
+        rows = None
         if self.bbox is not None:
-            tests.append(_box_test(records, self.bbox))
-        mask = np.ones(len(records), bool)
-        for block in records.blocks():
-            passed = mask[block.span]
-            for test in tests:
-                if passed.any():
-                    passed &= test(block)
-        if not mask.any():
+            check_located(records)
+            rows = records.within(self.bbox)
+        if self.area is not None:
+            inside = rows_meeting(records, parse_wkb([self.area])[0])
+            rows = inside if rows is None else np.intersect1d(rows, inside, assume_unique=True)
+        if tests or rows is None:
+            parts = (part for s in records.segments for part in _passing(s, tests, rows))
+            rows = np.concatenate([np.empty(0, np.int64), *parts])
+        if not len(rows):
             for condition in self.conditions:
                 _warn_of_unknown_text(records, condition)
-        return mask
+        return rows
 
 
-def check_located(records: Records) -> None:
-    if not any(block.texts(SHAPE).present.any() for block in records.blocks()):
-        raise UsageError(
-            "No scene of this index has a place. Build it from georeferenced imagery, "
-            "or from a manifest with latitude and longitude."
-        )
+class _Test(NamedTuple):
+    """A row passes by its value in one of some columns."""
+
+    passes: Callable[[StoredBlock], Mask]
+    shortcuts: dict[Column, Check | None]  # for each of those, a test of the blocks' summaries
+
+    def may_pass(self, segment: Segment) -> Mask | bool:
+        """For each block, whether it has to be read."""
+        possible: Mask | bool = not self.shortcuts
+        for column, check in self.shortcuts.items():
+            if check is None or (summaries := segment.summaries(column)) is None:
+                return True
+            possible = possible | check(summaries)
+        return possible
 
 
-def _checked_box(bbox: Sequence[float]) -> Box:
-    try:
-        west, south, east, north = map(float, several(bbox))
-    except (TypeError, ValueError) as error:
-        raise UsageError(f"A box is west, south, east, north, not {bbox!r}.") from error
-    if not (-90 <= south <= north <= 90 and abs(west) <= 540 and abs(east) <= 540):
-        raise UsageError(
-            f"{west:g},{south:g},{east:g},{north:g} is not a box in degrees. Give west, south, "
-            "east, north, with latitudes from -90 to 90 and south first."
-        )
-    if east - west >= 360:
-        west, east = -180, 180
-    return math.remainder(west, 360), south, math.remainder(east, 360), north
-
-
-def overlapping(boxes: NDArray[np.float64], box: Box) -> Mask:
-    """Which boxes touch `box`. Either may cross the antimeridian, with its west above its east."""
-    west, south, east, north = boxes.T
-    east = np.where(east < west, east + 360, east)
-    far = box[2] + 360 if box[2] < box[0] else box[2]
-    across = [(west + turn <= far) & (east + turn >= box[0]) for turn in (-360, 0, 360)]
-    touching: Mask = np.logical_or.reduce(across) & (south <= box[3]) & (north >= box[1])
-    return touching
-
-
-def _box_test(records: Records, box: Box) -> Test:
-    check_located(records)
-    return lambda block: overlapping(block.footprints().boxes(), box)
+def _passing(segment: Segment, tests: list[_Test], among: Rows | None) -> Iterator[Rows]:
+    """Block by block, without reading those that cannot hold a row that passes."""
+    starts = segment.first + segment.starts
+    cuts = starts if among is None else among.searchsorted(starts)
+    wanted = np.diff(cuts) > 0
+    for test in tests:
+        wanted &= test.may_pass(segment)
+    for number in np.flatnonzero(wanted).tolist():
+        block, (start, end) = segment.block(number), cuts[number : number + 2]
+        rows = np.arange(start, end) if among is None else among[start:end]
+        for test in tests:
+            if len(rows):
+                with decoding:
+                    rows = rows[test.passes(block)[rows - block.first]]
+        yield rows
 
 
 def _unknown(noun: str, name: str, known: Sequence[str]) -> UsageError:
@@ -152,9 +154,9 @@ def _warn_of_unknown_text(records: Records, condition: Condition) -> None:
             _log.warning("No scene passes. %s", _unknown("value", value, sorted(known)))
 
 
-def _condition_test(records: Records, condition: Condition) -> Test:
+def _condition_test(records: Records, condition: Condition) -> _Test:
     name, sign, values = condition
-    columns = [c for c in (LABEL, PATH, *records.columns[len(CORE) :]) if c.name == name]
+    columns = records.columns_named(name)
     if not columns:
         raise _unknown("column", name, records.column_names())
     given = [value for value in values if value is not None]
@@ -167,7 +169,7 @@ def _condition_test(records: Records, condition: Condition) -> Test:
         passed, present = np.zeros((2, block.rows), bool)
         for column in columns:
             stored = block.values(column)
-            present |= has_value(stored)
+            present |= stored.has_value
             if column in tests:
                 passed |= tests[column](stored)
         if None in values:
@@ -175,12 +177,12 @@ def _condition_test(records: Records, condition: Condition) -> Test:
         result: Mask = present & ~passed if sign == "!=" else passed
         return result
 
-    return test
+    if sign == "!=" or None in values:
+        return _Test(test, {})
+    return _Test(test, {column: could_pass(column, sign, given) for column in tests})
 
 
-def _comparisons(
-    columns: list[Column], sign: str, values: list[str]
-) -> dict[Column, Callable[[Any], Mask]]:
+def _comparisons(columns: list[Column], sign: str, values: list[str]) -> dict[Column, Check]:
     """A name may hold several kinds of value. The given ones need suit only one."""
     tests, refusals = {}, []
     for column in columns:
@@ -193,33 +195,42 @@ def _comparisons(
     return tests
 
 
-def _date_test(records: Records, sign: str, day: str) -> Test:
-    period = Period.of(day)
-    tests = {column: _dated(column, sign, day, period) for column in _date_columns(records)}
-    return lambda block: np.logical_or.reduce([tests[c](block.values(c)) for c in tests])
-
-
 def date_columns(records: Records) -> list[Column]:
-    """What dates a scene: a column named so, else the only one of dates, else the year."""
-    attributes = records.columns[len(CORE) :]
+    """What dates a scene, best first: a column named so, the only one of dates, or the year."""
+    attributes, found = records.columns[len(CORE) :], list[Column]()
     typed = {column.name.lower() for column in attributes if column.kind in DATE_KINDS}
-    for name in (*_DATE_NAMES, *(typed if len(typed) == 1 else ()), "year"):
+    for name in dict.fromkeys([*_DATE_NAMES, *(typed if len(typed) == 1 else ()), "year"]):
         kinds = (*DATE_KINDS, "text", *(["int64"] if name == "year" else []))
-        if found := [c for c in attributes if c.name.lower() == name and c.kind in kinds]:
-            return found
-    return []
+        if name in (*_DATE_NAMES, "year") or not found:
+            found += [c for c in attributes if c.name.lower() == name and c.kind in kinds]
+    return found
 
 
-def _date_columns(records: Records) -> list[Column]:
-    if columns := date_columns(records):
-        return columns
-    raise UsageError(
-        "This index has no date column. Use a condition such as NAME>=2020-06 on one of its "
-        f"columns: {', '.join(records.column_names())}."
-    )
+def _date_test(records: Records, sign: str, day: str) -> _Test:
+    """Additions may date their scenes in other columns, so each scene uses the best that it has."""
+    if not (columns := date_columns(records)):
+        raise UsageError(
+            "This index has no date column. Use a condition such as NAME>=2020-06 on one of its "
+            f"columns: {', '.join(records.column_names())}."
+        )
+    best = columns[0].name.lower()
+    tests = {c: _dated(c, sign, day, strict=c.name.lower() == best) for c in columns}
+
+    def test(block: StoredBlock) -> Mask:
+        passed, dated = np.zeros((2, block.rows), bool)
+        for column, passes in tests.items():
+            if not dated.all():
+                stored = block.values(column)
+                passed |= passes(stored) & ~dated
+                dated |= stored.has_value
+        return np.asarray(passed)
+
+    shortcuts = {c: could_pass(c, sign, [day]) if c.kind in DATE_KINDS else None for c in columns}
+    return _Test(test, shortcuts)
 
 
-def _dated(column: Column, sign: str, day: str, period: Period) -> Callable[[Any], Mask]:
+def _dated(column: Column, sign: str, day: str, *, strict: bool) -> Check:
+    period = Period.of(day)
     if column.kind in DATE_KINDS:
         return comparison(column.name, column.kind, sign, [day])
     if column.kind == "int64":
@@ -227,11 +238,13 @@ def _dated(column: Column, sign: str, day: str, period: Period) -> Callable[[Any
         return lambda stored: stored.present & in_period(stored.values, sign, years)
 
     def passes(text: str) -> bool:
-        if (own := parse_period(text)) is None:
+        if (own := parse_period(text)) is not None:
+            return bool(in_period(own.end - 1 if sign == ">=" else own.start, sign, period))
+        if strict:
             raise UsageError(
                 f"The column {column.name!r} holds {text!r}, which is not an ISO date, so a date "
                 "range cannot be applied. Correct the dates and build again."
             )
-        return bool(in_period(own.end - 1 if sign == ">=" else own.start, sign, period))
+        return False
 
     return text_test(passes)

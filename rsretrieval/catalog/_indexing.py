@@ -1,37 +1,40 @@
-"""Writes a catalog's records: those of a build, and all of them anew for a compaction."""
+"""Writes a catalog's records: those of a build, of an addition, and all anew for a compaction."""
 
 from __future__ import annotations
 
+import json
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rsretrieval._atomic import storage_errors
-from rsretrieval._errors import InputError, UsageError
+from rsretrieval._errors import UsageError
 from rsretrieval.catalog._origins import describe_place
 from rsretrieval.catalog._records import section_name
 from rsretrieval.catalog._records._blocks import CORE, PATH, Block, blocks_of
 from rsretrieval.catalog._records._kinds import Column
-from rsretrieval.catalog._records._segments import write_segment
-from rsretrieval.catalog._snapshot import Snapshot, new_meta
+from rsretrieval.catalog._records._spill import Spill
+from rsretrieval.catalog._records._version2 import write_segment
+from rsretrieval.catalog._snapshot import ENCODER_SECTION, RECORDS_VERSION, Snapshot, new_meta
+from rsretrieval.datasets.files import is_url
 from rsretrieval.index.store import Attachment, BuildOptions, build_index
 
 _SAMPLES = 3
+_MERGED_BELOW = 4096  # rows
 
 
 def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
-    from rsretrieval.features.embeddings import open_features
+    from rsretrieval.features.embeddings import open_features  # it needs Arrow
 
     BuildOptions.checked(**options)  # before any long read
     features = open_features(source)
     if path.exists() and path.samefile(features.path):
         raise UsageError(f"The index would replace its own source, {path}. Choose another name.")
-    if not len(features):
-        raise InputError(f"{source} holds no embeddings, so there is nothing to index.")
     checked = BuildOptions.checked(**options | {"metric": options["metric"] or features.metric})
     with storage_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -43,37 +46,71 @@ def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
         meta |= {"encoder": made.encoder, "dataset": made.dataset}
         origin |= {"root": describe_place(root, home), "read_options": made.read_options}
     blocks = (block for batch in features.records(home) for block in blocks_of(batch, root, 0))
-    attachment = with_segment(meta, sampled(blocks, origin), path)
+    attachment = _with_segment(meta, sampled(blocks, origin), path)
     build_index(features.vectors(home), path, checked, attachment)
 
 
 def compacted(snapshot: Snapshot) -> Attachment:
     """All records as one segment, without those of removed scenes."""
     blocks = (
-        block.load().keeping(snapshot.live[block.span]) for block in snapshot.records.blocks()
+        block.load().keeping(snapshot.is_live(block.first + np.arange(block.rows)))
+        for block in snapshot.records.blocks()
     )
-    return with_segment(snapshot.meta | {"segments": []}, blocks, snapshot.path)
+    return _with_segment(snapshot.meta | {"segments": []}, blocks, snapshot.path)
 
 
-def with_segment(meta: dict[str, Any], blocks: Iterable[Block], path: Path) -> Attachment:
+def appended(snapshot: Snapshot, origins: list[Any], blocks: Iterator[Block]) -> Attachment:
+    """The records with these blocks at their end.
+
+    Small segments merge like the digits of a binary counter. So n small additions leave about
+    log n segments, and rewrite each record about log n times.
+    """
+    held, rows = list[Block](), 0
+    while rows < _MERGED_BELOW and (block := next(blocks, None)) is not None:
+        held.append(block)
+        rows += block.rows
+    segments = snapshot.records.segments
+    kept = len(segments)
+    while kept and segments[kept - 1].rows <= rows < _MERGED_BELOW:
+        kept -= 1
+        rows += segments[kept].rows
+    merged = (block.load() for segment in segments[kept:] for block in segment.blocks())
+    meta = snapshot.meta | {"origins": origins, "segments": snapshot.meta["segments"][:kept]}
+    new = _with_segment(meta, chain(merged, held, blocks), snapshot.path)
+    dropped = dict.fromkeys(map(section_name, range(kept, len(segments))))
+    sections = dropped | dict(new.sections)
+    if ENCODER_SECTION in snapshot.index.attached_names:
+        del sections[ENCODER_SECTION]
+    return Attachment(new.meta, sections)
+
+
+def _with_segment(meta: dict[str, Any], blocks: Iterable[Block], path: Path) -> Attachment:
     """The records of `meta` followed by these blocks, which wait in a nameless file."""
     columns = [*CORE, *(Column(*pair) for pair in meta["attributes"])]
-    with storage_errors(path), tempfile.TemporaryFile(dir=path.resolve().parent) as spill:
-        counts = write_segment(blocks, columns, spill)
-        spill.flush()
-        data: NDArray[np.uint8] = np.memmap(spill, np.uint8, "r")
-    segments = [*meta["segments"], counts]
-    attributes = [list(column) for column in columns[len(CORE) :]]
-    sections = {section_name(len(segments) - 1): data}
-    return Attachment(meta | {"attributes": attributes, "segments": segments}, sections)
+    first, home = sum(entry["rows"] for entry in meta["segments"]), path.resolve().parent
+    with storage_errors(path), ExitStack() as stack:
+        out = stack.enter_context(tempfile.TemporaryFile(dir=home))
+        entry = write_segment(blocks, first, columns, out, lambda: Spill(home, stack))
+        out.flush()
+        data = np.memmap(out, np.uint8, "r")
+    table = meta | {
+        "version": RECORDS_VERSION,
+        "attributes": [list(column) for column in columns[len(CORE) :]],
+        "segments": [*meta["segments"], entry],
+    }
+    # The table is written again at each commit, and an encoder's measurements can be large.
+    encoder = json.dumps(table.pop("encoder"), separators=(",", ":")).encode()
+    return Attachment(table, {ENCODER_SECTION: encoder, section_name(len(meta["segments"])): data})
 
 
 def sampled(blocks: Iterable[Block], origin: dict[str, Any]) -> Iterator[Block]:
     """Note a few paths in the origin as they pass, so that one deleted file cannot hide it."""
     paths: list[str] = []
     for block in blocks:
-        movable = [path for path in block.texts(PATH) if path and not path.startswith("/")]
-        paths += movable[:1] + movable[-1:]
+        ends = block.texts(PATH)
+        for ordered in (ends, reversed(ends)):
+            movable = (path for path in ordered if path and path[0] != "/" and not is_url(path))
+            paths += filter(None, [next(movable, None)])
         yield block
     spread = paths[:: max(1, len(paths) // _SAMPLES)][: _SAMPLES - 1] + paths[-1:]
     origin["samples"] = list(dict.fromkeys([*origin["samples"], *spread]))[:_SAMPLES]

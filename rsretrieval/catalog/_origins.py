@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rsretrieval.datasets.files import join as join_path
+from rsretrieval._errors import InputError
+from rsretrieval.datasets.files import is_url, join
 from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.datasets.scene import scene_exists
 
@@ -27,15 +28,12 @@ def places(described: dict[str, str], home: Path) -> list[str]:
     return [recorded] if os.path.realpath(recorded) == near else [near, recorded]
 
 
-def join(root: str | None, path: str) -> str:
-    return path if root is None else join_path(root, path)
-
-
 class Origins:
     """The sources of an index's scenes: that of the build, then those of additions.
 
     Each is JSON: `root` (a described place, or null for others' embeddings), `samples` (a few of
     its paths, by which the root is recognised), the `prefix` of its ids, and `read_options`.
+    Others' embeddings that were added also have the `folder` that held them.
     """
 
     def __init__(self, stored: Sequence[dict[str, Any]], home: Path, given: str | None) -> None:
@@ -55,16 +53,24 @@ class Origins:
             self._roots[origin] = self._find(origin)
         return self._roots[origin]
 
+    def locate(self, origin: int, path: str) -> str:
+        """Where a stored path is now."""
+        return path if (root := self.root(origin)) is None else join(root, path)
+
+    def samples(self, origin: int) -> list[str]:
+        """Where a few of its images are."""
+        return [self.locate(origin, path) for path in self.stored[origin]["samples"]]
+
     def spellings(self, paths: Sequence[str]) -> dict[tuple[int, str], str]:
         """Each (origin, stored path) that would mean one of these absolute paths."""
-        real = {path: os.path.realpath(path) for path in paths}
+        real = {path: path if is_url(path) else os.path.realpath(path) for path in paths}
         found = {}
         for origin in range(len(self)):
             root = self.root(origin)
             real_root = root and os.path.realpath(root)
             for path, real_path in real.items():
                 found[origin, path] = found[origin, real_path] = path
-                if root is not None:
+                if root is not None and not is_url(path):
                     found[origin, os.path.relpath(path, root)] = path
                     if (real_path, real_root) != (path, root):
                         found[origin, os.path.relpath(real_path, real_root)] = path
@@ -74,6 +80,10 @@ class Origins:
         described = self.stored[origin]["root"]
         if self._given is not None and origin == 0:
             if self.stored[0]["samples"] and not self._holds(self._given, 0):
+                # The root may be an archive, which people think of as lying in their folder.
+                inner = described and join(self._given, Path(described["absolute"]).name)
+                if inner and self._holds(inner, 0):
+                    return str(inner)
                 _log.warning(
                     "%s is not under the root %s. Give the folder that the scene ids start from.",
                     self.stored[0]["samples"][0],
@@ -93,4 +103,29 @@ class Origins:
         return next(held, str(described["absolute"]))
 
     def _holds(self, root: str, origin: int) -> bool:
-        return any(scene_exists(join(root, path)) for path in self.stored[origin]["samples"])
+        paths = (join(root, path) for path in self.stored[origin]["samples"])
+        return any(not is_url(path) and is_at_hand(path) for path in paths)
+
+
+def is_at_hand(path: str) -> bool:
+    try:
+        return scene_exists(path)
+    except (InputError, OSError, ValueError):  # refused, unreadable, or no name of a file
+        return False
+
+
+def is_place(described: Any) -> bool:
+    return all(_is_path(described[key]) for key in ("absolute", "relative"))
+
+
+def is_origin(stored: Any) -> bool:
+    """Whether stored JSON has the form that `Origins` relies on."""
+    return (
+        all(place is None or is_place(place) for place in (stored["root"], stored.get("folder")))
+        and all(isinstance(text, str) for text in [*stored["samples"], stored["prefix"]])
+        and isinstance(stored["read_options"], dict)
+    )
+
+
+def _is_path(text: Any) -> bool:
+    return isinstance(text, str) and text != "" and "\0" not in text

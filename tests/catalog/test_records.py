@@ -1,5 +1,8 @@
+import copy
+import dataclasses
 import datetime as dt
 import os
+import pickle
 import struct
 import subprocess
 import sys
@@ -10,11 +13,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from rsretrieval import Catalog, FormatError, InputError
-from rsretrieval.catalog._records import _segments
+from rsretrieval import Catalog, FormatError, Hit, InputError
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.index import EdgeANN
-from support.catalogs import both_layouts, ids, of_table, passing, vectors, write_table
+from support.catalogs import (
+    both_layouts,
+    ids,
+    of_table,
+    passing,
+    rewrite_records,
+    vectors,
+    write_table,
+)
 
 UTC = dt.UTC
 ATTRIBUTES = {
@@ -85,13 +95,10 @@ def test_footprints_keep_their_outline(tmp_path):
     assert hits["s6"].bbox is hits["s7"].geometry is None
 
 
-@pytest.mark.parametrize("narrow_keys", [True, False])
-def test_every_id_is_found_across_blocks(tmp_path, monkeypatch, narrow_keys):
-    if not narrow_keys:
-        monkeypatch.setattr(_segments, "_NARROW_KEY_BLOCKS", 1)
+def test_every_id_is_found_across_blocks(tmp_path):
     names = ["plumless", "buckeroo", *(f"é/{row * 7919 % 3000}" for row in range(3000))]  # one CRC
     catalog = of_table(tmp_path, id=names, number=range(len(names)))
-    assert catalog._snapshot.rows_of([*names, "é/3000"]) == {n: r for r, n in enumerate(names)}
+    assert np.allclose(catalog.vectors(names), vectors(len(names))) and "é/3000" not in catalog
     for row in (0, 1, 1023, 1024, 3001):
         assert catalog.scene(names[row]).attributes == {"number": row}
     with pytest.raises(InputError, match=r"no scene 'absent'.*look like 'plumless'"):
@@ -144,11 +151,10 @@ def test_a_file_cut_short_while_open_is_an_error(tmp_path):
         catalog.scene("s1")
 
 
-def test_newer_records_are_refused_by_name(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("rsretrieval.catalog._snapshot.RECORDS_VERSION", 2)
-        of_table(tmp_path, vectors(3))
-    with pytest.raises(FormatError, match=r"version 2, newer.*Upgrade"):
+def test_newer_records_are_refused_by_name(tmp_path):
+    of_table(tmp_path, vectors(3))
+    rewrite_records(tmp_path / "table.rsr", lambda meta, _: meta.update(version=3))
+    with pytest.raises(FormatError, match=r"version 3, newer.*Upgrade"):
         Catalog.open(tmp_path / "table.rsr")
 
 
@@ -167,3 +173,48 @@ def test_a_bare_index_has_row_numbers_for_ids(tmp_path, layout):
     catalog.add(write_table(tmp_path / "more.parquet", data[1050:1051] + 0.01, id=["named"]))
     catalog.compact()
     assert set(ids(catalog.search(data[1050], 2))) == {"1100", "named"}
+
+
+def test_ids_paths_and_windows_come_back_whichever_follows_from_which(tmp_path):
+    rows = [
+        ("a.tif", "a.tif", None),
+        ("a@b.tif@0,8,8,8", "a@b.tif", [0, 8, 8, 8]),
+        ("june/c.tif@0,0,8,8", "c.tif", [0, 0, 8, 8]),
+        ("d.tif", "d.tif", [8, 0, 8, 8]),
+        ("e.tif@0,0,8,8", "e.tif@0,0,8,8", None),
+        ("f@1,2,3,4", None, [1, 2, 3, 4]),
+        ("g", None, None),
+    ]
+    names, paths, windows = map(list, zip(*rows, strict=True))
+    labels = ["", None, "é", "x", "x", None, "\n"]
+    catalog = of_table(tmp_path, id=names, path=paths, window=windows, label=labels)
+    for _ in ("built", "compacted"):
+        hits = list(catalog.select())
+        assert [(h.id, h.path, h.window and list(h.window)) for h in hits] == rows
+        assert [hit.label or None for hit in hits] == [label or None for label in labels]
+        assert passing(catalog, where="path=a@b.tif") == {names[1]}
+        catalog.compact()
+
+
+def test_a_hit_that_reads_its_fields_late_behaves_as_one_that_was_given_them(tmp_path):
+    catalog = of_table(tmp_path, path=["a.png"], label=["x"], lon=[1.5], lat=[2.0], cloud=[7])
+    point = {"type": "Point", "coordinates": [1.5, 2.0]}
+    given = Hit(1, "s0", 0.0, "a.png", None, "x", (1.5, 2.0, 1.5, 2.0), {"cloud": 7}, point)
+    uses = [vars, repr, hash, copy.copy, copy.deepcopy, dataclasses.asdict, dataclasses.replace]
+    uses += [lambda hit: pickle.loads(pickle.dumps(hit)), lambda hit: list(vars(hit))]
+    found = [catalog.search(id="s0")[0] for _ in uses]
+    catalog.close()
+    (tmp_path / "table.rsr").unlink()
+    for use, hit in zip(uses, found, strict=True):
+        assert use(hit) == use(given)
+    assert found[0].attributes is found[0].attributes and type(found[0]) is Hit
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        found[0].path = "other"
+
+
+def test_a_hit_that_outlives_its_file_is_an_error_and_no_crash(tmp_path):
+    hit = of_table(tmp_path, cloud=[7]).search(id="s0")[0]
+    os.truncate(tmp_path / "table.rsr", 0)
+    assert hit.id == "s0"
+    with pytest.raises(FormatError, match="truncated"):
+        _ = hit.attributes

@@ -1,5 +1,7 @@
 """Small catalogs for tests: of imagery through a tiny encoder, and of tables of vectors."""
 
+import copy
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -7,6 +9,7 @@ import pytest
 
 from rsretrieval import Catalog
 from rsretrieval.features import embed
+from rsretrieval.index.store import Attachment, IndexState, editing
 
 both_layouts = pytest.mark.parametrize("layout", ["forest", "packed"])
 
@@ -43,3 +46,13 @@ def passing(catalog, **filters):
     """The ids of all scenes that pass."""
     origin = np.zeros(catalog.info()["dimension"])
     return set(ids(catalog.search(origin, len(catalog), **filters)))
+
+
+def rewrite_records(path, change):
+    """Commit what `change(meta, sections)` makes of the records, under valid checksums."""
+    state = IndexState(path)
+    meta = copy.deepcopy(state.attached_meta)
+    sections = {name: state.attached(name, np.uint8).copy() for name in state.attached_names}
+    change(meta, sections)
+    with editing(state) as editor:
+        editor.append(attachment=Attachment(meta, sections))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,13 +24,6 @@ _ARROW_CORE = ("id", "path", "window", "label", "geometry")
 Values = Numbers | list[str | None]
 
 
-def full_id(stored: str | None, path: str | None, window: str | None) -> str | None:
-    """An id is stored only where it does not follow from the path and the window."""
-    if stored is not None:
-        return stored
-    return path if window is None else f"{path}@{window}"
-
-
 @dataclass(frozen=True)
 class Block:
     """A column that is absent has no value in any row."""
@@ -43,12 +36,6 @@ class Block:
         values = self.columns.get(column)
         return values if isinstance(values, list) else [None] * self.rows
 
-    def names(self) -> set[str]:
-        """The ids and paths by which this block must be found."""
-        paths = self.texts(PATH)
-        ids = map(full_id, self.texts(ID), paths, self.texts(WINDOW))
-        return {name for name in (*ids, *paths) if name is not None}
-
     def keeping(self, keep: NDArray[np.bool_]) -> Block:
         """With the other rows emptied. They stay, because row numbers never change."""
         flags = keep.tolist()
@@ -60,6 +47,17 @@ class Block:
         }
         counts = [vertex_count(shape) for shape in self.texts(SHAPE)]
         return Block(self.rows, columns, self.vertices[np.repeat(keep, counts)])
+
+    def part(self, start: int, end: int) -> Block:
+        span = slice(start, min(end, self.rows))
+        columns: dict[Column, Values] = {
+            column: Numbers(values.values[span], values.present[span])
+            if isinstance(values, Numbers)
+            else values[span]
+            for column, values in self.columns.items()
+        }
+        first, last = (sum(map(vertex_count, self.texts(SHAPE)[:row])) for row in (start, end))
+        return Block(span.stop - start, columns, self.vertices[first:last])
 
     def followed_by(self, other: Block) -> Block:
         columns: dict[Column, Values] = {}
@@ -82,6 +80,21 @@ class Block:
         return Numbers(np.zeros(self.rows, dtype), np.zeros(self.rows, bool))
 
 
+def whole_blocks(blocks: Iterable[Block]) -> Iterator[Block]:
+    """The same rows, cut so that every block but the last is full."""
+    held = None
+    for block in blocks:
+        held = block if held is None else held.followed_by(block)
+        if held.rows == BLOCK_ROWS:
+            yield held
+            held = None
+        elif held.rows > BLOCK_ROWS:
+            yield held.part(0, BLOCK_ROWS)
+            held = held.part(BLOCK_ROWS, held.rows)
+    if held is not None:
+        yield held
+
+
 def blocks_of(batch: Any, root: str | None, origin: int) -> Iterator[Block]:
     """From an Arrow batch of id, path, window, label, geometry and attributes."""
     for start in range(0, len(batch), BLOCK_ROWS):
@@ -95,10 +108,7 @@ def _block(batch: Any, root: str | None, origin: int) -> Block:
         paths = [_relative(*scene, root) for scene in zip(ids, paths, windows, strict=True)]
     shapes, vertices = split_wkb(geometries)
     columns: dict[Column, Values] = {
-        ID: [
-            None if name == full_id(None, path, window) else name
-            for name, path, window in zip(ids, paths, windows, strict=True)
-        ],
+        ID: ids,
         PATH: paths,
         WINDOW: windows,
         ORIGIN: [str(origin) if origin else None] * len(ids),

@@ -5,6 +5,7 @@ There are two sorts, numbers and texts. A chunk without any value takes no bytes
 
 from __future__ import annotations
 
+import struct
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,11 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval._errors import FormatError
+from rsretrieval._errors import FormatError, RSRetrievalError
 
 BLOCK_ROWS = 1024
 
-_END = b"\xff"  # UTF-8 never holds this byte
+END = b"\xff"  # UTF-8 never holds this byte
+_MOST_INFLATED = 1 << 30  # bytes
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RecursionError)
 _MISSING, _NEW, _SEEN = 0, 1, 2  # a text's code; _SEEN + i repeats the block's i-th distinct text
 
 
@@ -26,6 +29,25 @@ def damaged(cause: object) -> FormatError:
         f"The index's scene records are damaged ({cause}). "
         "Check the file with `rsretrieval verify`, then copy or build it again."
     )
+
+
+class _Decoding:
+    """A context in which whatever stored bytes make Python raise is reported as damage."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        malformed = isinstance(error, (*_MALFORMED, StopIteration, struct.error))
+        if malformed and not isinstance(error, RSRetrievalError):
+            raise damaged("a value cannot be read") from error
+
+
+decoding = _Decoding()
+
+
+def text_of(data: bytes) -> str:
+    return data.decode("utf-8", "surrogatepass")
 
 
 def utf8(text: str) -> bytes:
@@ -49,11 +71,15 @@ def from_planes(data: bytes, dtype: str) -> NDArray[Any]:
     return values.view(dtype).ravel()
 
 
-def inflate(chunk: bytes) -> bytes:
+def inflate(chunk: bytes | memoryview) -> bytes:
+    stream = zlib.decompressobj()
     try:
-        return zlib.decompress(chunk)
+        data = stream.decompress(chunk, _MOST_INFLATED)
     except zlib.error as error:
         raise damaged(error) from error
+    if stream.unused_data or not stream.eof:  # a damaged offset may point at another stream
+        raise damaged("a chunk has the wrong length")
+    return data
 
 
 @dataclass(frozen=True)
@@ -77,8 +103,15 @@ class Numbers:
         values[~self.present] = 0
         return zlib.compress(self.present.tobytes() + to_planes(values))
 
-    def get(self, position: int) -> Any:
-        return self.values[position] if self.present[position] else None
+    @property
+    def has_value(self) -> NDArray[np.bool_]:
+        """NaN is stored, but counts as no value."""
+        return self.present & (self.values == self.values)
+
+    def take(self, at: Sequence[int]) -> list[Any]:
+        index = np.array(at, np.intp)
+        pairs = zip(self.values[index].tolist(), self.present[index].tolist(), strict=True)
+        return [value if present else None for value, present in pairs]
 
 
 @dataclass(frozen=True)
@@ -87,55 +120,73 @@ class Texts:
 
     codes: NDArray[np.int16]
     blob: bytes
-    ends: NDArray[np.int32]
+
+    @classmethod
+    def of(cls, texts: Sequence[str | None]) -> Texts:
+        distinct = [text for text in dict.fromkeys(texts) if text is not None]
+        numbers = {None: -1} | dict(zip(distinct, range(len(distinct)), strict=True))
+        codes = np.fromiter(map(numbers.__getitem__, texts), np.int16, len(texts))
+        return cls(codes, END.join([*map(utf8, distinct), b""]))
 
     @classmethod
     def unpack(cls, chunk: bytes, rows: int) -> Texts:
         if not chunk:
-            return cls(np.full(rows, -1, np.int16), b"", np.zeros(0, np.int32))
+            return cls(np.full(rows, -1, np.int16), b"")
         data = inflate(chunk)
         stored, blob = from_planes(data[: 2 * rows], "<i2"), data[2 * rows :]
-        ends = np.flatnonzero(np.frombuffer(blob, np.uint8) == _END[0]).astype(np.int32)
-        codes = np.where(stored == _NEW, np.cumsum(stored == _NEW) - 1, stored - _SEEN)
-        if len(codes) != rows or codes.max() >= len(ends):
+        is_new = stored == _NEW
+        codes = np.where(is_new, is_new.cumsum(dtype=np.int16) - 1, stored - _SEEN)
+        if len(codes) != rows or codes.max() >= blob.count(END):
             raise damaged("a chunk has the wrong length")
-        return cls(np.maximum(codes, -1).astype(np.int16), blob, ends)
+        return cls(np.maximum(codes, -1), blob)
+
+    def pack(self) -> bytes:
+        if not self.blob:
+            return b""
+        is_new = np.diff(np.maximum.accumulate(self.codes), prepend=-1) > 0
+        stored = np.where(is_new, _NEW, np.where(self.present, self.codes + _SEEN, _MISSING))
+        return zlib.compress(to_planes(stored.astype(np.int16)) + self.blob)
 
     @property
     def present(self) -> NDArray[np.bool_]:
         return self.codes >= 0
 
-    def distinct(self) -> list[str]:
-        return [text.decode("utf-8", "surrogatepass") for text in self.blob.split(_END)[:-1]]
+    has_value = present
 
-    def get(self, position: int) -> str | None:
-        code = self.codes[position]
-        if code < 0:
-            return None
-        start = self.ends[code - 1] + 1 if code else 0
-        return self.blob[start : self.ends[code]].decode("utf-8", "surrogatepass")
+    def distinct(self) -> list[str]:
+        with decoding:
+            return list(map(text_of, self.blob.split(END)[:-1]))
+
+    def take(self, at: Sequence[int]) -> list[str | None]:
+        if not self.blob:
+            return [None] * len(at)
+        codes, texts = self.codes[np.array(at, np.intp)].tolist(), self.blob.split(END)
+        with decoding:
+            known = {code: text_of(texts[code]) for code in set(codes) if code >= 0}
+        return list(map(known.get, codes))
 
     def tolist(self) -> list[str | None]:
-        texts = [*self.distinct(), None]
-        return [texts[code] for code in self.codes.tolist()]
+        return self.take(range(len(self.codes)))
 
     def spread(self, of_distinct: Sequence[Any], missing: Any) -> NDArray[Any]:
         """Turn one value for each distinct text into one value for each row."""
         return np.array([*of_distinct, missing])[self.codes]
 
 
-def pack_texts(texts: Iterable[str | None]) -> bytes:
-    seen: dict[str, int] = {}
-    codes = []
-    for text in texts:
-        if text is None:
-            codes.append(_MISSING)
-        elif text in seen:
-            codes.append(seen[text])
-        else:
-            codes.append(_NEW)
-            seen[text] = _SEEN + len(seen)
-    if not seen:
-        return b""
-    blob = _END.join(map(utf8, seen)) + _END
-    return zlib.compress(to_planes(np.array(codes, np.int16)) + blob)
+def summary_of(values: Numbers | Texts) -> bytes:
+    """Sixteen bytes by which a filter can pass over a block: a range, or a bit for each text."""
+    if isinstance(values, Texts):
+        return text_bits(values.blob.split(END)[:-1])
+    known = values.values[values.has_value]
+    ends = [known.min(), known.max()] if len(known) else [0, 0]
+    return np.array(ends, summary_type(known.dtype.str)).tobytes()
+
+
+def summary_type(dtype: str) -> str:
+    return f"<{np.dtype(dtype).kind}8"
+
+
+def text_bits(texts: Iterable[bytes]) -> bytes:
+    return sum(1 << bit for bit in {zlib.crc32(text) % 128 for text in texts}).to_bytes(
+        16, "little"
+    )

@@ -48,8 +48,11 @@ TEXT_KINDS: dict[str, Callable[[str], Any]] = {
 DATE_KINDS = ("date", "datetime", "instant")
 
 
-def python_value(kind: str, stored: Any) -> Any:
-    return NUMBER_KINDS[kind][1](stored) if kind in NUMBER_KINDS else TEXT_KINDS[kind](stored)
+def python_values(kind: str, stored: list[Any]) -> list[Any]:
+    convert = NUMBER_KINDS[kind][1] if kind in NUMBER_KINDS else TEXT_KINDS[kind]
+    if convert in (int, float, str):
+        return stored
+    return [None if value is None else convert(value) for value in stored]
 
 
 def as_text(value: object) -> str:

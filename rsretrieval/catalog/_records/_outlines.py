@@ -5,6 +5,7 @@ count of vertices, that of a polygon the count of each ring, and that of any oth
 shapes. A ring's closing vertex is left out.
 
 Outlines are rounded to steps. Points are not, since a box may be drawn exactly through one.
+Vertices are stored by their distance from the row's box, which is kept apart (see _spatial).
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from rsretrieval.datasets.geometry import Footprint, from_geojson, parse_wkb
 
 Vertices = NDArray[np.float64]  # (count, 2), in degrees
 
-_STEPS = 10_000_000  # to a degree: a step is 1.1 cm at most
+STEPS = 10_000_000  # to a degree: a step is 1.1 cm at most
 _LONE_POINT = "[1,1]"
 _POINT, _LINE, _POLYGON = 1, 2, 3
 _SINGLE = ("Point", "LineString", "Polygon")
@@ -75,16 +76,6 @@ def _shape(geometry: Any, kept: list[bool]) -> list[Any]:
     return [kind, counts]
 
 
-def pack_vertices(shapes: Sequence[str | None], vertices: Vertices) -> bytes:
-    if not len(vertices):
-        return b""
-    is_point = np.repeat([s == _LONE_POINT for s in shapes], list(map(vertex_count, shapes)))
-    steps = np.rint(vertices[~is_point] * _STEPS).astype(np.int64)
-    moves = np.diff(steps, axis=0, prepend=0).T.ravel()
-    zigzag = (moves << 1) ^ (moves >> 63)  # the sign goes last, so that high bytes are zero
-    return zlib.compress(to_planes(vertices[is_point].T.ravel()) + to_planes(zigzag))
-
-
 @lru_cache(maxsize=1024)
 def vertex_count(shape: str | None) -> int:
     def count(kind: int, body: Any) -> int:
@@ -102,50 +93,124 @@ class Footprints:
     shapes: Texts
     vertices: Vertices
     starts: NDArray[np.int64]  # of each row's vertices, then their end
+    boxes: NDArray[np.float64]  # west, south, east and north; NaN where there is no footprint
 
     @classmethod
-    def unpack(cls, shapes: Texts, chunk: bytes) -> Footprints:
-        distinct = shapes.distinct()
-        counts = shapes.spread(list(map(vertex_count, distinct)), 0)
-        is_point = np.repeat(shapes.spread([s == _LONE_POINT for s in distinct], False), counts)
-        starts = np.concatenate([[0], np.cumsum(counts)])
+    def rounded(cls, shapes: Texts, vertices: Vertices) -> Footprints:
+        """As they will be stored."""
+        counts, is_point = _layout(shapes)
+        steps = np.rint(vertices * STEPS) / STEPS
+        vertices = np.where(np.repeat(is_point, counts)[:, None], vertices, steps)
+        starts = np.append(0, counts.cumsum())
+        footprints = cls(shapes, vertices, starts, np.full((len(counts), 4), np.nan))
+        boxes, located = footprints.boxes, shapes.present
+        if len(vertices):
+            boxes[located, :2] = np.minimum.reduceat(vertices, starts[:-1][located])
+            boxes[located, 2:] = np.maximum.reduceat(vertices, starts[:-1][located])
+        west, east = boxes[:, 0], boxes[:, 2]
+        across = np.flatnonzero((east > 180) | ((west <= -180) & (east >= 180))).tolist()
+        for position, given in zip(across, footprints.footprints(across), strict=True):
+            if given and (footprint := Footprint.from_wkb(given.wkb)):  # it knows the antimeridian
+                box = np.array(footprint.bbox)
+                boxes[position] = box if is_point[position] else np.rint(box * STEPS) / STEPS
+        return footprints
+
+    def pack(self) -> bytes:
+        """Each vertex by its distance from the nearer side of its box. A point is its box."""
+        counts, is_point = _layout(self.shapes)
+        if not (of_outline := np.repeat(~is_point, counts)).any():
+            return b""
+        low, high = _sides(self.boxes, counts, of_outline)
+        steps = np.rint(self.vertices[of_outline] * STEPS).astype(np.int64)
+        is_high = np.abs(high - steps) < np.abs(steps - low)
+        away = np.where(is_high, high - steps, steps - low)
+        zigzag = (away << 1) ^ (away >> 63)  # the sign goes last, so that high bytes are zero
+        return zlib.compress(to_planes((zigzag << 1 | is_high).T.ravel()))
+
+    @classmethod
+    def unpack(cls, shapes: Texts, chunk: bytes, boxes: NDArray[np.float64]) -> Footprints:
+        counts, is_point = _layout(shapes)
+        data = inflate(chunk) if chunk else b""
+        if len(data) != 16 * counts[~is_point].sum() or np.isnan(boxes[shapes.present]).any():
+            raise damaged("a block has the wrong number of vertices")
+        vertices, of_outline = np.repeat(boxes[:, :2], counts, 0), np.repeat(~is_point, counts)
+        if data:
+            codes = from_planes(data, "<i8").reshape(2, -1).T
+            away, (low, high) = _unzigzag(codes >> 1), _sides(boxes, counts, of_outline)
+            vertices[of_outline] = np.where(codes & 1, high - away, low + away) / STEPS
+        return cls(shapes, vertices, np.append(0, counts.cumsum()), boxes)
+
+    @classmethod
+    def unpack_version1(cls, shapes: Texts, chunk: bytes) -> Footprints:
+        """Points as they are, then all other vertices, each less the one before."""
+        counts, is_point = _layout(shapes)
         data, split = inflate(chunk) if chunk else b"", 16 * np.count_nonzero(is_point)
-        if len(data) != 16 * starts[-1]:
+        if len(data) != 16 * counts.sum():
             raise damaged("a block has the wrong number of vertices")
         points = from_planes(data[:split], "<f8").reshape(2, -1)
-        zigzag = from_planes(data[split:], "<i8").reshape(2, -1)
-        outlines = np.cumsum((zigzag >> 1) ^ -(zigzag & 1), axis=1) / _STEPS
-        vertices = np.empty((2, len(is_point)))
+        moves = _unzigzag(from_planes(data[split:], "<i8").reshape(2, -1))
+        vertices, of_point = np.empty((2, len(data) // 16)), np.repeat(is_point, counts)
         for axis, values in enumerate(vertices):
-            values[is_point], values[~is_point] = points[axis], outlines[axis]
-        return cls(shapes, vertices.T, starts)
+            values[of_point], values[~of_point] = points[axis], moves[axis].cumsum() / STEPS
+        return cls.rounded(shapes, vertices.T)
 
-    def geojson(self, position: int) -> dict[str, Any] | None:
-        shape = self.shapes.get(position)
-        if shape is None:
-            return None
-        run = self.vertices[self.starts[position] : self.starts[position + 1]]
-        return _geojson(json.loads(shape), iter(run.tolist()))
+    def geojson(self, at: Sequence[int]) -> list[dict[str, Any] | None]:
+        runs = (self.vertices[self.starts[row] : self.starts[row + 1]] for row in at)
+        return [
+            None if shape is None else _geojson(_parsed(shape), iter(run.tolist()))
+            for shape, run in zip(self.shapes.take(at), runs, strict=True)
+        ]
 
-    def footprint(self, position: int) -> Footprint | None:
-        geometry = self.geojson(position)
-        return None if geometry is None else Footprint.from_wkb(from_geojson(geometry))
+    def footprints(self, at: Sequence[int]) -> list[Footprint | None]:
+        """Points and plain polygons, which nearly all are, are written a kind at a time."""
+        found: list[Footprint | None] = [None] * len(at)
+        index = np.array(at, np.intp)
+        codes, shapes = self.shapes.codes[index], self.shapes.distinct()
+        for code in set(codes.tolist()) - {-1}:
+            slots, (kind, body) = np.flatnonzero(codes == code), _parsed(shapes[code])
+            rows = index[slots]
+            if kind == _POINT or (kind == _POLYGON and len(body) == 1):
+                count = vertex_count(shapes[code])
+                wkbs = _plain_wkb(self.vertices[self.starts[rows, None] + np.arange(count)], kind)
+            else:
+                wkbs = [from_geojson(shape) for shape in self.geojson(rows.tolist()) if shape]
+            boxes = map(tuple, self.boxes[rows].tolist())
+            for slot, footprint in zip(slots.tolist(), map(Footprint, boxes, wkbs), strict=True):
+                found[slot] = footprint
+        return found
 
-    def boxes(self) -> NDArray[np.float64]:
-        """West, south, east and north of each row; NaN where there is no footprint."""
-        located = self.shapes.present
-        boxes = np.full((len(located), 4), np.nan)
-        starts = self.starts[:-1][located]
-        if len(starts) == len(self.vertices):  # only points, if anything
-            boxes[located] = np.tile(self.vertices, 2)
-        else:
-            for side, extreme in enumerate((np.minimum, np.minimum, np.maximum, np.maximum)):
-                boxes[located, side] = extreme.reduceat(self.vertices[:, side % 2], starts)
-        west, east = boxes[:, 0], boxes[:, 2]
-        for position in np.flatnonzero((east > 180) | ((west <= -180) & (east >= 180))).tolist():
-            if footprint := self.footprint(position):  # it knows the antimeridian
-                boxes[position] = footprint.bbox
-        return boxes
+
+def _plain_wkb(runs: NDArray[np.float64], kind: int) -> list[bytes]:
+    """Points, or polygons of one ring, from an array of (geometries, vertices, 2)."""
+    import shapely
+
+    if kind == _POINT:
+        shapes = shapely.points(runs[:, 0])
+    else:
+        shapes = shapely.polygons(np.concatenate([runs, runs[:, :1]], axis=1))
+    return list(shapely.to_wkb(shapes, byte_order=1))
+
+
+def _layout(shapes: Texts) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Each row's count of vertices, and whether it is one point."""
+    distinct = shapes.distinct()
+    counts = shapes.spread(list(map(vertex_count, distinct)), 0)
+    if counts[shapes.present].min(initial=1) < 1:
+        raise damaged("a footprint has no vertices")
+    return counts, shapes.spread([shape == _LONE_POINT for shape in distinct], False)
+
+
+def _sides(boxes: NDArray[np.float64], counts: NDArray[Any], wanted: NDArray[Any]) -> list[Any]:
+    """For the wanted vertices, the low and the high corner of their row's box, in steps."""
+    steps = np.rint(np.repeat(boxes, counts, 0)[wanted] * STEPS).astype(np.int64)
+    return [steps[:, :2], steps[:, 2:]]
+
+
+def _unzigzag(codes: NDArray[np.int64]) -> NDArray[np.int64]:
+    return (codes >> 1) ^ -(codes & 1)
+
+
+_parsed = lru_cache(maxsize=1024)(json.loads)
 
 
 def _geojson(shape: list[Any], points: Iterator[list[float]]) -> dict[str, Any]:

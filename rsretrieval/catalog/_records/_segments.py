@@ -1,149 +1,200 @@
-"""A segment: the records of one build, addition or compaction, as one section of the file.
+"""A segment holds the records of consecutive rows, as one section of the file.
 
-    chunks | padding to 8 | chunk offsets, u64 | first rows of the blocks, u64 | keys
-
-A key is the CRC-32 of an id or a path, above the number of the block that holds it. Keys are
-sorted, so a name is found by a binary search and then by reading, nearly always, one block.
+Its columns are compressed in blocks of rows. This module has what all versions share.
 """
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, Any
+import threading
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.catalog._records._blocks import CORE, ID, SHAPE, VERTICES, Block
-from rsretrieval.catalog._records._chunks import BLOCK_ROWS, Numbers, damaged, pack_texts, utf8
-from rsretrieval.catalog._records._kinds import Column
-from rsretrieval.catalog._records._outlines import pack_vertices
+from rsretrieval.catalog._records._blocks import CORE, ID, PATH, VERTICES, WINDOW, Block, Values
+from rsretrieval.catalog._records._chunks import Numbers, Texts, damaged, decoding
+from rsretrieval.catalog._records._kinds import NUMBER_KINDS, Column, python_values
+from rsretrieval.catalog._records._outlines import Footprints
+from rsretrieval.catalog._records._spatial import Box, Boxes, Rows
 
-_NARROW_KEY_BLOCKS = 2048  # up to here, 32 bits leave at most about two false blocks a name
+Head = tuple[str, str | None, Box | None]  # what every hit has read: id, label and box
+Positions = Sequence[int]  # of rows within a block
+Words = list[str | None]
 
-
-def _hashes(names: Iterable[str]) -> NDArray[np.uint64]:
-    return np.fromiter((zlib.crc32(utf8(name)) for name in names), np.uint64)
-
-
-def _key_format(blocks: int) -> tuple[np.dtype[Any], int]:
-    """The keys' type, and how many low bits hold the block's number."""
-    if blocks <= _NARROW_KEY_BLOCKS:
-        return np.dtype("<u4"), (blocks - 1).bit_length()
-    return np.dtype("<u8"), 32
+_T = TypeVar("_T")
 
 
-def _first_keys(hashes: NDArray[Any], blocks: int) -> NDArray[Any]:
-    """The keys that these hashes would have in block 0."""
-    dtype, block_bits = _key_format(blocks)
-    dropped = 32 + block_bits - 8 * dtype.itemsize
-    return np.asarray((hashes.astype(dtype) >> dtype.type(dropped)) << dtype.type(block_bits))
+class Recent:
+    """The values that were asked for last, for any number of threads."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._values: OrderedDict[Any, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: object, make: Callable[[], _T]) -> _T:
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+                known: _T = self._values[key]
+                return known
+        value = make()
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._capacity:
+                self._values.popitem(last=False)
+        return value
 
 
-def write_segment(blocks: Iterable[Block], columns: list[Column], out: IO[bytes]) -> dict[str, int]:
-    """Write the blocks and return the segment's counts. New columns are appended to `columns`."""
-    sizes: list[list[int]] = []
-    starts, hashes = [0], []
-    for block in _filled(blocks):
-        columns += [column for column in block.columns if column not in columns]
-        sizes.append([out.write(_chunk(block, column)) for column in columns])
-        starts.append(starts[-1] + block.rows)
-        hashes.append(_hashes(block.names()).astype(np.uint32))
-    table = np.zeros((len(sizes), len(columns)), np.int64)
-    for row, written in zip(table, sizes, strict=True):
-        row[: len(written)] = written
-    keys = np.concatenate(
-        [_first_keys(part, len(sizes)) | number for number, part in enumerate(hashes)]
-    )
-    keys.sort()
-    out.write(bytes(-int(table.sum()) % 8))
-    out.write(np.concatenate([[0], np.cumsum(table), starts]).astype("<u8").tobytes())
-    out.write(keys.tobytes())
-    return {"rows": starts[-1], "blocks": len(sizes), "columns": len(columns), "keys": len(keys)}
+class Segment(ABC):
+    """Its methods number the rows from 0. In the index they start at `first`."""
+
+    starts: NDArray[np.int64]  # of each block, then the count of rows
+    has_tree = False  # whether `within` is quicker than reading every box
+
+    def __init__(self, first: int, rows: int, columns: Mapping[Column, int], cache: Recent) -> None:
+        self.first, self.rows, self.columns, self.cache = first, rows, columns, cache
+
+    def block(self, number: int, *, cached: bool = False) -> StoredBlock:
+        """A scan is not cached, since it would only push out what hits need."""
+        start, end = self.starts[number : number + 2].tolist()
+        return StoredBlock(self, number, start, end - start, self.cache if cached else None)
+
+    def blocks(self) -> Iterator[StoredBlock]:
+        return map(self.block, range(len(self.starts) - 1))
+
+    def block_of(self, row: int) -> int:
+        return int(self.starts.searchsorted(row, "right")) - 1
+
+    def summaries(self, column: Column) -> NDArray[Any] | None:
+        """What each block can hold in this column, if that is known: see `summary_of`."""
+        return None
+
+    @abstractmethod
+    def chunk(self, block: int, column: int) -> bytes: ...
+
+    @abstractmethod
+    def head(self, row: int) -> Head: ...
+
+    @abstractmethod
+    def ids(self, block: StoredBlock, at: Positions) -> Words: ...
+
+    @abstractmethod
+    def images(self, block: StoredBlock, at: Positions) -> tuple[Words, Words]:
+        """The paths, relative to their origins, and the windows as text."""
+
+    @abstractmethod
+    def footprints(self, block: StoredBlock) -> Footprints: ...
+
+    @abstractmethod
+    def boxes(self, rows: Rows) -> Boxes: ...
+
+    @abstractmethod
+    def within(self, box: Box) -> Iterator[Rows]:
+        """The rows whose boxes touch `box`."""
+
+    @abstractmethod
+    def is_located(self) -> bool:
+        """Whether any row has a place."""
+
+    @abstractmethod
+    def labels(self) -> set[str]: ...
+
+    @abstractmethod
+    def rows_with(self, ids: Sequence[str]) -> Iterator[tuple[str, int]]: ...
+
+    @abstractmethod
+    def blocks_with(self, paths: Sequence[str]) -> Iterable[int]:
+        """The blocks that may hold one of these stored paths."""
 
 
-def _filled(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Join neighbours that fit in one block."""
-    held = None
-    for block in blocks:
-        if held is None:
-            held = block
-        elif held.rows + block.rows <= BLOCK_ROWS:
-            held = held.followed_by(block)
-        else:
-            yield held
-            held = block
-    if held is not None:
-        yield held
+class ChunkTable:
+    """The chunks of a segment, block by block and then column by column."""
 
-
-def _chunk(block: Block, column: Column) -> bytes:
-    if column == VERTICES:
-        return pack_vertices(block.texts(SHAPE), block.vertices)
-    values = block.columns.get(column, [])
-    return values.pack() if isinstance(values, Numbers) else pack_texts(values)
-
-
-class Segment:
-    """Reads a mapped segment."""
-
-    def __init__(self, data: NDArray[np.uint8], counts: dict[str, int]) -> None:
-        self.blocks, self._columns = counts["blocks"], counts["columns"]
-        key_type, self._block_bits = _key_format(self.blocks)
-        keys_at = len(data) - counts["keys"] * key_type.itemsize
-        starts_at = keys_at - 8 * (self.blocks + 1)
-        offsets_at = starts_at - 8 * (self.blocks * self._columns + 1)
-        if not 0 <= offsets_at < starts_at < keys_at <= len(data):
+    def __init__(self, data: memoryview, starts: memoryview, blocks: int, columns: int) -> None:
+        self._data, self._starts, self._columns = data, starts.cast("Q"), columns
+        if columns < len(CORE) or len(self._starts) != blocks * columns + 1:
             raise damaged("a segment has the wrong size")
-        self._data = data[:offsets_at]
-        self._offsets = data[offsets_at:starts_at].view("<i8")
-        self.starts = data[starts_at:keys_at].view("<i8")
-        self._keys = data[keys_at:].view(key_type)
-        rows = np.diff(self.starts)
-        whole = (self.starts[0], self.starts[-1]) == (0, counts["rows"])
-        if not (whole and ((rows > 0) & (rows <= BLOCK_ROWS)).all()):
-            raise damaged("the blocks of a segment do not add up")
 
     def chunk(self, block: int, column: int) -> bytes:
         if column >= self._columns:  # a later addition brought this column
             return b""
         at = block * self._columns + column
-        start, end = self._offsets[at : at + 2].tolist()
-        if not 0 <= start <= end <= len(self._data):
+        start, end = self._starts[at], self._starts[at + 1]
+        if not start <= end <= len(self._data):
             raise damaged("a chunk is out of place")
         return self._data[start:end].tobytes()
 
-    def candidates(self, names: Sequence[str]) -> dict[int, set[str]]:
-        """The blocks that may hold these ids or paths, and which of them."""
-        low = _first_keys(_hashes(names), self.blocks)
-        block_mask = (1 << self._block_bits) - 1
-        first = np.searchsorted(self._keys, low)
-        last = np.searchsorted(self._keys, low | low.dtype.type(block_mask), "right")
-        found: dict[int, set[str]] = {}
-        for which in np.flatnonzero(last > first).tolist():
-            for key in self._keys[first[which] : last[which]].tolist():
-                if key & block_mask >= self.blocks:
-                    raise damaged("a key names no block")
-                found.setdefault(key & block_mask, set()).add(names[which])
-        return found
 
+@dataclass(frozen=True)
+class StoredBlock:
+    """A block in the file, decoded one column at a time."""
 
-class Numbered:
-    """Stands in for a segment where rows have no records: each one's id is its row number."""
+    segment: Segment
+    number: int
+    start: int  # within the segment
+    rows: int
+    cache: Recent | None
 
-    def __init__(self, first: int, rows: int) -> None:
-        self._first, self._rows = first, rows
-        self.starts = np.append(np.arange(0, rows, BLOCK_ROWS), rows)
-        self.blocks = len(self.starts) - 1
+    @property
+    def first(self) -> int:
+        return self.segment.first + self.start
 
-    def chunk(self, block: int, column: int) -> bytes:
-        rows = range(*(self._first + self.starts[block : block + 2]))
-        return pack_texts(map(str, rows)) if column == CORE.index(ID) else b""
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.rows)
 
-    def candidates(self, names: Sequence[str]) -> dict[int, set[str]]:
-        found: dict[int, set[str]] = {}
-        for name in names:
-            if name.isdecimal() and len(name) < 20 and 0 <= int(name) - self._first < self._rows:
-                found.setdefault((int(name) - self._first) // BLOCK_ROWS, set()).add(name)
-        return found
+    def chunk(self, column: Column) -> bytes:
+        return self.segment.chunk(self.number, self.segment.columns[column])
+
+    def texts(self, column: Column) -> Texts:
+        """As they are stored. `values`, `ids` and `images` know what was left out."""
+        return self._decoded(column, lambda: Texts.unpack(self.chunk(column), self.rows))
+
+    def values(self, column: Column) -> Numbers | Texts:
+        if column == PATH:
+            return Texts.of(self.images()[0])
+        if column.kind not in NUMBER_KINDS:
+            return self.texts(column)
+        dtype = NUMBER_KINDS[column.kind][0]
+        return self._decoded(column, lambda: Numbers.unpack(self.chunk(column), self.rows, dtype))
+
+    def footprints(self) -> Footprints:
+        return self._decoded(VERTICES, lambda: self.segment.footprints(self))
+
+    def ids(self, at: Positions | None = None) -> Words:
+        with decoding:
+            return self.segment.ids(self, range(self.rows) if at is None else at)
+
+    def images(self, at: Positions | None = None) -> tuple[Words, Words]:
+        with decoding:
+            return self.segment.images(self, range(self.rows) if at is None else at)
+
+    def attributes(self, at: Positions) -> list[dict[str, Any]]:
+        named: dict[str, list[Any]] = {}
+        for column in list(self.segment.columns)[len(CORE) :]:
+            with decoding:
+                values = python_values(column.kind, self.values(column).take(at))
+            if earlier := named.get(column.name):  # of another kind
+                values = [a if b is None else b for a, b in zip(earlier, values, strict=True)]
+            named[column.name] = values
+        if not named:
+            return [{} for _ in at]
+        return [dict(zip(named, row, strict=False)) for row in zip(*named.values(), strict=True)]
+
+    def load(self) -> Block:
+        paths, windows = self.images()
+        columns: dict[Column, Values] = {ID: self.ids(), PATH: paths, WINDOW: windows}
+        for column in self.segment.columns:
+            if column != VERTICES and column not in columns:
+                values = self.values(column)
+                columns[column] = values.tolist() if isinstance(values, Texts) else values
+        return Block(self.rows, columns, self.footprints().vertices)
+
+    def _decoded(self, column: Column, decode: Callable[[], _T]) -> _T:
+        with decoding:
+            return decode() if self.cache is None else self.cache.get((self.first, column), decode)
