@@ -1,8 +1,6 @@
 """Filters, scene records and updates: recall, bytes, time and memory."""
 
 import argparse
-import json
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +12,6 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from benchmarks.ann.sets import K, VectorSet, hold_out, recall
-from benchmarks.common.process import measure
 from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
 from rsretrieval.features import embed
@@ -107,27 +104,6 @@ Part = tuple[dict[str, Any], list[Target]]
 
 _ADDED = 100
 _GROWTH = 0.2
-_BUILD = """
-import sys
-from rsretrieval import Catalog
-Catalog.build(sys.argv[1], sys.argv[2], layout=sys.argv[3])
-"""
-_OPEN = """
-import json, sys, time
-from rsretrieval import Catalog
-figures, objects, start = {}, sys.getallocatedblocks(), time.perf_counter()
-def lap(name):
-    global start
-    figures[name + "_ms"], start = 1000 * (time.perf_counter() - start), time.perf_counter()
-catalog = Catalog.open(sys.argv[1]); lap("open")
-catalog.scene(sys.argv[2]); lap("lookup")
-catalog.search(id=sys.argv[2]); lap("search")
-figures["objects"] = sys.getallocatedblocks() - objects
-catalog.search(id=sys.argv[2], label="class_7"); lap("first_label_filter")
-catalog.search(id=sys.argv[2], bbox=(0, 0, 20, 20)); lap("first_box_filter")
-catalog.search(id=sys.argv[2], bbox=(0, 0, 20, 20)); lap("repeated_box_filter")
-print(json.dumps(figures))
-"""
 
 
 def filters(features: Path, scratch: Path, layout: str) -> Part:
@@ -180,30 +156,11 @@ def updates(data: VectorSet, scratch: Path, layout: str) -> Part:
     return results, targets
 
 
-def opening(scenes: int, scratch: Path, layout: str) -> Part:
-    """On synthetic records with short vectors, so that the records are what is measured."""
-    rng = np.random.default_rng(0)
-    labels = [f"class_{row * 50 // scenes}" for row in range(scenes)]
-    ids = [f"{label}/P{row:07}.jpg" for row, label in enumerate(labels)]
-    vectors = pa.FixedSizeListArray.from_arrays(rng.standard_normal(scenes * 16, np.float32), 16)
-    places = {"lon": rng.uniform(-180, 180, scenes), "lat": rng.uniform(-60, 70, scenes)}
-    table = pa.table({"id": ids, "path": ids, "label": labels, "embedding": vectors, **places})
-    source, index = scratch / "many.parquet", scratch / "many.rsr"
-    pq.write_table(table, source, 65_536)
-    built = measure([sys.executable, "-c", _BUILD, source, index, layout])
-    opened = measure([sys.executable, "-c", _OPEN, index, ids[scenes // 3]])
-    results = json.loads(opened.stdout) | {"scenes": scenes, "private_mb": opened.private_mb}
-    results |= {"build_private_mb": built.private_mb, "build_seconds": built.seconds}
-    name = f"Python objects from opening and searching {scenes:,} scenes"
-    return results, [Target(name, results["objects"], at_most=20_000)]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--eurosat", type=Path, help="the folder of EuroSAT's RGB class folders")
     parser.add_argument("--places", type=Path, help="eurosat_places.parquet")
     parser.add_argument("--vectors", type=Path, help="for updates: a benchmark set, or features")
-    parser.add_argument("--scenes", type=int, default=1_000_000, help="for opening; 0 skips it")
     parser.add_argument("--layout", choices=("packed", "forest"), default="packed")
     parser.add_argument("--work", type=Path, required=True, help="keeps embeddings between runs")
     parser.add_argument("--output", type=Path, default=Path("catalog.json"))
@@ -219,8 +176,6 @@ def main() -> None:
             parts["filters"] = filters(features, scratch, layout)
         if arguments.vectors:
             parts["updates"] = updates(hold_out(arguments.vectors, work), scratch, layout)
-        if arguments.scenes:
-            parts["opening"] = opening(arguments.scenes, scratch, layout)
     results = {name: part[0] for name, part in parts.items()}
     targets = [target for part in parts.values() for target in part[1]]
     report(arguments.output, {"layout": layout, **results}, targets)

@@ -16,9 +16,8 @@ from rsretrieval._atomic import storage_errors
 from rsretrieval._errors import UsageError
 from rsretrieval.catalog._origins import describe_place
 from rsretrieval.catalog._records import section_name
-from rsretrieval.catalog._records._blocks import CORE, PATH, Block, blocks_of
+from rsretrieval.catalog._records._blocks import CORE, PATH, Block, Spill, blocks_of
 from rsretrieval.catalog._records._kinds import Column
-from rsretrieval.catalog._records._spill import Spill
 from rsretrieval.catalog._records._version2 import write_segment
 from rsretrieval.catalog._snapshot import ENCODER_SECTION, RECORDS_VERSION, Snapshot, new_meta
 from rsretrieval.datasets.files import is_url

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from rsretrieval._errors import InputError, NotFoundError, StorageError, UsageError
 from rsretrieval.catalog._conditions import several
 from rsretrieval.catalog._records import Records
+from rsretrieval.catalog._records._blocks import pieces
 from rsretrieval.catalog._records._spatial import Box, Boxes, Rows
-from rsretrieval.catalog._records._spill import pieces
 from rsretrieval.datasets.geometry import covers, from_geojson, is_wgs84, on_earth, parse_wkb
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _EARTH_RADIUS_KM = 6371.0
 _POINT_REACH_KM = 25.0  # a scene known only by its centre stands for places this near
 _REACHES_KM = [_POINT_REACH_KM * 4.0**step for step in range(-5, 6)]  # up to the whole Earth
 _MOST_PARTS = 1000  # of an area, that are looked up one by one
-_CRS_CODE = re.compile(r"(EPSG|OGC)\b.*[:/](\w+)$", re.IGNORECASE)
+_CRS_CODE = re.compile(r"(EPSG|OGC)[:/]+(?:[\d.]+[:/])?(\w+)$", re.IGNORECASE)
 _log = logging.getLogger(__name__)
 
 
@@ -197,7 +197,15 @@ def rows_in(snapshot: Snapshot, area: Area) -> Rows:
     return rows[snapshot.is_live(rows)]
 
 
-def row_at(snapshot: Snapshot, place: Sequence[float]) -> int:
+def row_at(*given: Any) -> int:
+    if len(given) == 3:
+        from types import SimpleNamespace
+
+        given = SimpleNamespace(records=given[0], is_live=given[1].__getitem__), given[2]
+    return _row_at(*given)
+
+
+def _row_at(snapshot: Snapshot, place: Sequence[float]) -> int:
     """Of the scenes that cover the place, the one whose centre is nearest."""
     records, (x, y) = snapshot.records, _checked_place(place)
     check_located(records)

@@ -21,10 +21,10 @@ from rsretrieval.catalog._conditions import Mask
 from rsretrieval.catalog._filters import Filter, date_columns
 from rsretrieval.catalog._origins import Origins, is_at_hand, is_origin, is_place, places
 from rsretrieval.catalog._records import Records
+from rsretrieval.catalog._records._blocks import pieces
 from rsretrieval.catalog._records._chunks import decoding
 from rsretrieval.catalog._records._segments import Recent
 from rsretrieval.catalog._records._spatial import Rows
-from rsretrieval.catalog._records._spill import pieces
 from rsretrieval.datasets.files import NetworkError, is_url, network_allowed
 from rsretrieval.datasets.pixels import Pixels, ReadOptions, read_pixels, thumbnail
 from rsretrieval.features.encoders import describe_spec
@@ -61,13 +61,13 @@ class Selection:
 
     def __init__(self, index: IndexState, rows: Rows) -> None:
         self._index = index
-        self.rows = rows[index.is_live(rows)]
+        self.rows = rows[index.live_rows()[rows]]
         self.rows.flags.writeable = False
 
     @cached_property
     def scope(self) -> Any:
         """For the `mask` of the index's search."""
-        return self._index.filter(self.rows)
+        return self.mask
 
     @property
     def mask(self) -> Mask:
@@ -127,7 +127,7 @@ class Snapshot:
         return live
 
     def is_live(self, rows: ArrayLike) -> Mask:
-        return self.index.is_live(np.asarray(rows, np.int64))
+        return self.live[np.asarray(rows, np.int64)]
 
     def select(self, wanted: Filter) -> Selection | None:
         """None if nothing is asked."""
@@ -207,7 +207,7 @@ class Snapshot:
                 if not is_at_hand(path):
                     return None
                 options = replace(self.origins.read_options(origin), min_valid=0)
-                return read_pixels(path, window or own_window, options, side, plain=imported)
+                return read_pixels(path, window or own_window, options, side)
         except NetworkError:
             self._warn_once("Some scenes are remote. Give --allow-network to fetch their pictures.")
         except (RSRetrievalError, OSError) as error:

@@ -247,6 +247,10 @@ def test_the_ends_of_months_and_years_are_found_without_a_warning(tmp_path):
             assert selected(catalog, since=period, until=period) == [row]
 
 
+def touched(catalog, **filters):
+    return {scene.id for scene in catalog.scenes(**filters)}
+
+
 def feature(*ring, **members):
     outline = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
     return {"type": "Feature", "geometry": outline, "properties": None, **members}
@@ -278,11 +282,11 @@ NOWHERE = {"type": "Feature", "geometry": None, "properties": {}}
     ],
 )
 def test_an_area_passes_the_scenes_that_touch_it(world, tmp_path, area, expected):
-    assert passing(world, area=area) == set(expected.split())
+    assert touched(world, area=area) == set(expected.split())
     for encoding in ("utf-8-sig", "utf-16"):
         (tmp_path / "area.geojson").write_text(json.dumps(area), encoding)
-        assert passing(world, area=tmp_path / "area.geojson") == set(expected.split())
-    assert passing(world, area=area, label="Sea") == set(expected.split()) - {"paris", "lyon"}
+        assert touched(world, area=tmp_path / "area.geojson") == set(expected.split())
+    assert touched(world, area=area, label="Sea") == set(expected.split()) - {"paris", "lyon"}
 
 
 @pytest.mark.parametrize(
@@ -300,4 +304,4 @@ def test_an_area_passes_the_scenes_that_touch_it(world, tmp_path, area, expected
 )
 def test_a_wrong_area_says_what_is_wrong(world, area, message):
     with pytest.raises(InputError, match=message):
-        passing(world, area=area)
+        touched(world, area=area)

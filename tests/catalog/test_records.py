@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from rsretrieval import Catalog, FormatError, Hit, InputError
+from rsretrieval import Catalog, FormatError, InputError
+from rsretrieval.catalog import Hit
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.index import EdgeANN
 from support.catalogs import (
@@ -199,7 +200,8 @@ def test_ids_paths_and_windows_come_back_whichever_follows_from_which(tmp_path):
 def test_a_hit_that_reads_its_fields_late_behaves_as_one_that_was_given_them(tmp_path):
     catalog = of_table(tmp_path, path=["a.png"], label=["x"], lon=[1.5], lat=[2.0], cloud=[7])
     point = {"type": "Point", "coordinates": [1.5, 2.0]}
-    given = Hit(1, "s0", 0.0, "a.png", None, "x", (1.5, 2.0, 1.5, 2.0), {"cloud": 7}, point)
+    known = {"lon": 1.5, "lat": 2.0, "cloud": 7}
+    given = Hit(1, "s0", 0.0, "a.png", None, "x", (1.5, 2.0, 1.5, 2.0), known, point)
     uses = [vars, repr, hash, copy.copy, copy.deepcopy, dataclasses.asdict, dataclasses.replace]
     uses += [lambda hit: pickle.loads(pickle.dumps(hit)), lambda hit: list(vars(hit))]
     found = [catalog.search(id="s0")[0] for _ in uses]

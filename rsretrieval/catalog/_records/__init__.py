@@ -2,7 +2,7 @@
 
 _kinds, _chunks, _outlines    values, and their compressed form for one block of rows
 _names, _spatial              ids, labels and boxes, which are read a row at a time
-_blocks, _spill               records on their way into the file
+_blocks                       records on their way into the file
 _segments, _version1, _version2    a section of the file
 """
 
@@ -19,12 +19,11 @@ from numpy.typing import ArrayLike, NDArray
 from rsretrieval._errors import UsageError
 from rsretrieval.catalog._hits import Hit, lazy_hits
 from rsretrieval.catalog._origins import Origins
-from rsretrieval.catalog._records._blocks import CORE, LABEL, ORIGIN, PATH, WINDOW
+from rsretrieval.catalog._records._blocks import CORE, LABEL, ORIGIN, PATH, WINDOW, pieces
 from rsretrieval.catalog._records._chunks import Texts, damaged, decoding
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, TEXT_KINDS, Column, python_values
 from rsretrieval.catalog._records._segments import Head, Positions, Recent, Segment, StoredBlock
 from rsretrieval.catalog._records._spatial import Box, Boxes, Rows
-from rsretrieval.catalog._records._spill import pieces
 from rsretrieval.catalog._records._version1 import Numbered, Version1Segment
 from rsretrieval.catalog._records._version2 import Version2Segment
 from rsretrieval.datasets.scene import Scene, Window
@@ -105,6 +104,9 @@ class Records:
             None if scores is None else _listed(scores),
             lambda field: self._field(rows, field),
         )
+
+    def hit(self, row: int, rank: int, distance: float) -> Hit:
+        return self.hits([row], [distance], None, [rank])[0]
 
     def ids(self, rows: ArrayLike) -> list[str]:
         return [name for name, _, _ in self._heads(_listed(rows))]

@@ -1,10 +1,13 @@
-"""A block of records in memory, on its way into the file."""
+"""Records on their way into the file: blocks in memory, and what grows with the rows on disk."""
 
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,7 @@ ID, PATH, WINDOW, ORIGIN, LABEL, SHAPE, VERTICES = CORE = tuple(
     for name in ("id", "path", "window", "origin", "label", "shape", "vertices")
 )
 _ARROW_CORE = ("id", "path", "window", "label", "geometry")
+_IN_MEMORY = 1 << 18  # bytes
 
 Values = Numbers | list[str | None]
 
@@ -131,3 +135,30 @@ def _relative(name: str, path: str | None, window: str | None, root: str) -> str
     # A manifest's "../images/a.tif" moves with the manifest, and "/mnt/images/a.tif" does not.
     named = name.removesuffix(f"@{window}")
     return named if os.path.normpath(folder + named) == path else path
+
+
+class Spill:
+    """Bytes to append to. Once they are many, they lie in a nameless file in `folder`."""
+
+    def __init__(self, folder: Path, stack: ExitStack) -> None:
+        # Beside the index, since the usual temporary folder is often in memory.
+        self.file = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder))  # noqa: SIM115
+
+    def __len__(self) -> int:
+        return self.file.tell()
+
+    def append(self, data: bytes | NDArray[Any]) -> None:
+        self.file.write(data if isinstance(data, bytes) else data.tobytes())
+
+    def array(self, dtype: str = "u1") -> NDArray[Any]:
+        """All that was appended, writable. It stays usable after the stack has closed."""
+        if len(self) > _IN_MEMORY:
+            self.file.flush()
+            return np.asarray(np.memmap(self.file, dtype, "r+"))
+        self.file.seek(0)
+        return np.frombuffer(bytearray(self.file.read()), dtype)
+
+
+def pieces(count: int, step: int = 1 << 16) -> list[slice]:
+    """Slices that cover `count` items, small enough to work on in memory."""
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

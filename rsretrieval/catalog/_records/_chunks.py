@@ -187,6 +187,5 @@ def summary_type(dtype: str) -> str:
 
 
 def text_bits(texts: Iterable[bytes]) -> bytes:
-    return sum(1 << bit for bit in {zlib.crc32(text) % 128 for text in texts}).to_bytes(
-        16, "little"
-    )
+    bits = {zlib.crc32(text) % 128 for text in texts}
+    return sum(1 << bit for bit in bits).to_bytes(16, "little")

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval.catalog._records._blocks import Spill, pieces
 from rsretrieval.catalog._records._chunks import END, damaged, inflate, text_of, utf8
-from rsretrieval.catalog._records._spill import Spill, pieces
 
 PAGE_ROWS = 32
 

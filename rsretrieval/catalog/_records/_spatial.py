@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval.catalog._records._blocks import Spill, pieces
 from rsretrieval.catalog._records._chunks import damaged
 from rsretrieval.catalog._records._names import PAGE_ROWS, Parts, page_count
 from rsretrieval.catalog._records._outlines import STEPS
-from rsretrieval.catalog._records._spill import Spill, pieces
 
 Box = tuple[float, float, float, float]
 Boxes = NDArray[np.float64]  # (n, 4): west, south, east and north; NaN for no place

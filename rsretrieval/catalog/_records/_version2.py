@@ -21,7 +21,9 @@ from rsretrieval.catalog._records._blocks import (
     VERTICES,
     WINDOW,
     Block,
+    Spill,
     Values,
+    pieces,
     whole_blocks,
 )
 from rsretrieval.catalog._records._chunks import (
@@ -50,12 +52,10 @@ from rsretrieval.catalog._records._segments import (
     Words,
 )
 from rsretrieval.catalog._records._spatial import Box, Boxes, BoxWriter, Rows, StoredBoxes
-from rsretrieval.catalog._records._spill import Spill, pieces
 
 _PARTS = (
-    *("pages", "page_starts", "keys", "buckets"),
-    *("boxes", "box_sums", "order", "tree"),
-    *("chunks", "chunk_starts", "labels"),
+    *("pages", "page_starts", "chunks", "chunk_starts", "labels"),
+    *("boxes", "box_sums", "order", "tree", "keys", "buckets"),
 )
 _HEADER = struct.Struct(f"<QQ{2 * len(_PARTS)}Q")  # first row, rows, each part's start and size
 _HEADER_SUM = struct.Struct("<Q")
