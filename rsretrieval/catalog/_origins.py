@@ -82,7 +82,7 @@ class Origins:
             if self.stored[0]["samples"] and not self._holds(self._given, 0):
                 # The root may be an archive, which people think of as lying in their folder.
                 inner = described and join(self._given, Path(described["absolute"]).name)
-                if inner and self._holds(inner, 0):
+                if inner and Path(inner).is_file() and self._holds(inner, 0):
                     return str(inner)
                 _log.warning(
                     "%s is not under the root %s. Give the folder that the scene ids start from.",

@@ -59,7 +59,8 @@ def checked_box(bbox: Sequence[float]) -> Box:
 
 def read_features(source: Area) -> list[tuple[Any, dict[str, Any]]]:
     """Each GeoJSON feature's valid shapely geometry in WGS84, or None, and its properties."""
-    name, document = "The area", getattr(source, "__geo_interface__", source)
+    name = "The area"
+    document: Any = getattr(source, "__geo_interface__", source)
     if isinstance(source, str | os.PathLike):
         name, document = os.fsdecode(source), _read_json(Path(source))
     try:

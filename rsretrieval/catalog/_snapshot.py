@@ -90,6 +90,8 @@ class Snapshot:
         self.home = self.path.resolve().parent
         self.meta = _checked_meta(index)
         self.origins = Origins(self.meta["origins"], self.home, root)
+        if root is not None:
+            self.origins.root(0)  # warns of a wrong one, also if no path is ever read
         self.records = Records(index, self.meta, self.origins)
         self._allow_network = allow_network
         self._selections = Recent(_CACHED_FILTERS)

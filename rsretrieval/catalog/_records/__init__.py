@@ -209,6 +209,7 @@ class Records:
         for block in self.blocks():
             for column in columns:
                 stored = block.values(column)
+                own: NDArray[Any]
                 if isinstance(stored, Texts):
                     distinct, own = stored.distinct(), stored.codes
                 else:

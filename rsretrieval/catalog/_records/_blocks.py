@@ -142,7 +142,8 @@ class Spill:
 
     def __init__(self, folder: Path, stack: ExitStack) -> None:
         # Beside the index, since the usual temporary folder is often in memory.
-        self.file = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder))  # noqa: SIM115
+        file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
+        self.file = stack.enter_context(file)
 
     def __len__(self) -> int:
         return self.file.tell()

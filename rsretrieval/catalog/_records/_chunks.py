@@ -106,7 +106,7 @@ class Numbers:
     @property
     def has_value(self) -> NDArray[np.bool_]:
         """NaN is stored, but counts as no value."""
-        return self.present & (self.values == self.values)
+        return np.asarray(self.present & (self.values == self.values))
 
     def take(self, at: Sequence[int]) -> list[Any]:
         index = np.array(at, np.intp)

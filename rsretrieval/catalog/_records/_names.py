@@ -45,7 +45,7 @@ class NameWriter:
         """The next rows. All but the last call must give whole pages."""
         pairs = chain.from_iterable(zip(ids, labels, strict=True))
         fields = [_NONE if text is None else utf8(text) for text in pairs]
-        ends, keys = [], []
+        ends, keys = list[int](), list[int]()
         for start in range(0, len(ids), PAGE_ROWS):
             page = fields[2 * start : 2 * (start + PAGE_ROWS)]
             stream = zlib.compressobj(9, wbits=13, memLevel=5)  # small tables are set up sooner

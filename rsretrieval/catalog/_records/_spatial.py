@@ -100,7 +100,7 @@ class BoxWriter:
         return keys, (1 << row_bits) - 1
 
 
-def _spread(numbers: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _spread(numbers: NDArray[Any]) -> NDArray[np.uint64]:
     """With a zero put before each bit."""
     for shift in (16, 8, 4, 2, 1):
         numbers = (numbers | numbers << shift) & np.uint64((2**64 - 1) // (2**shift + 1))

@@ -92,7 +92,8 @@ class Version1Segment(_BlockSegment):
     ) -> None:
         super().__init__(first, counts["rows"], columns, cache)
         blocks, narrow = counts["blocks"], counts["blocks"] <= _NARROW_KEY_BLOCKS
-        key_size, self._block_bits = (4, (blocks - 1).bit_length()) if narrow else (8, 32)
+        key_size = 4 if narrow else 8
+        self._block_bits: int = (blocks - 1).bit_length() if narrow else 32
         keys_at = len(data) - counts["keys"] * key_size
         starts_at = keys_at - 8 * (blocks + 1)
         offsets_at = starts_at - 8 * (blocks * counts["columns"] + 1)

@@ -116,7 +116,7 @@ class _ChunkWriter:
 
     def add(self, block: Block, footprints: Footprints) -> None:
         self._columns += [column for column in block.columns if column not in self._columns]
-        stored = block.columns | _without_what_ids_say(block) | {ID: []}
+        stored = block.columns | _without_what_ids_say(block)
         chunks = []
         for column in self._columns:
             given = stored.get(column, [])
@@ -149,7 +149,7 @@ def _without_what_ids_say(block: Block) -> dict[Column, Values]:
             name, window = name[: -len(window) - 1], _IN_ID
         paths.append(None if not path else _IN_ID if path == name else path)
         windows.append(window)
-    return {PATH: paths, WINDOW: windows}
+    return {ID: [], PATH: paths, WINDOW: windows}
 
 
 class Version2Segment(Segment):
