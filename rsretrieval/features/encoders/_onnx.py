@@ -26,6 +26,8 @@ class OnnxRunner:
     """
 
     def __init__(self, graph: Path | bytes, *, bulk: bool = False) -> None:
+        # Recent releases of onnxruntime report their use to Microsoft unless this is set.
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         import onnxruntime
 
         self._lanes = _cores() if bulk else 1
