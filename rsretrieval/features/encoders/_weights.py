@@ -12,7 +12,6 @@ from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import InputError, NotFoundError, StorageError, require
 from rsretrieval.features.encoders._networks import Network
 
-_PROBE_SECONDS = 3
 _log = logging.getLogger(__name__)
 
 
@@ -57,14 +56,18 @@ def _download(network: Network) -> Path:
         try:
             # One short request first: a download retries for minutes where there is no network.
             url = hub.hf_hub_url(network.hub_repo, name)
-            hub.get_hf_file_metadata(url, timeout=_PROBE_SECONDS)
+            hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
             _log.info("Downloading %s from the Hugging Face hub (%s).", name, network.hub_repo)
             return Path(hub.hf_hub_download(network.hub_repo, name))
-        except hub.errors.EntryNotFoundError:
-            reason = "the hub has no such file"
         except Exception as error:  # the hub's HTTP library, and so its errors, vary by release
-            detail = str(error).strip().partition("\n")[0] or type(error).__name__
-            reason = f"the download failed ({detail})"
+            # A failed connection is a LocalEntryNotFoundError, which is an EntryNotFoundError too.
+            unreached = isinstance(error, hub.errors.LocalEntryNotFoundError)
+            if isinstance(error, hub.errors.EntryNotFoundError) and not unreached:
+                reason = "the hub has no such file"
+                continue
+            cause = (error.__cause__ or error) if unreached else error
+            detail = str(cause).strip().partition("\n")[0] or type(cause).__name__
+            reason = f"the download failed ({detail}; on a slow link, raise HF_HUB_ETAG_TIMEOUT)"
             break
     raise NotFoundError(
         f"The weights of {network.name} are not in the Hugging Face cache, and {reason}. "

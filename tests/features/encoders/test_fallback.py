@@ -32,12 +32,13 @@ def put_in_cache(hub_cache, name):
         (repo / path).write_bytes(content)
 
 
-def with_hub_at(port, home, program):
+def with_hub_at(port, home, program, timeout=30):
     """Run Python with the hub's address set to a port of our own."""
     settings = {
         "HF_ENDPOINT": f"http://127.0.0.1:{port}",
         "HF_HOME": str(home),
         "HF_HUB_OFFLINE": "0",
+        "HF_HUB_ETAG_TIMEOUT": str(timeout),
         "HF_HUB_DISABLE_TELEMETRY": "1",
         "HF_HUB_DISABLE_XET": "1",
     }
@@ -90,11 +91,10 @@ def test_weights_are_downloaded_once(tmp_path):
 def test_a_hub_that_does_not_answer_is_asked_once_and_torch_is_never_imported(tmp_path):
     program = (
         "import sys; from rsretrieval.features import load_encoder\n"
-        "from rsretrieval.features.encoders import _weights; _weights._PROBE_SECONDS = 0.2\n"
         "print(load_encoder().name, 'torch' in sys.modules)"
     )
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        done = with_hub_at(silent.getsockname()[1], tmp_path, program)
+        done = with_hub_at(silent.getsockname()[1], tmp_path, program, timeout=1)
         silent.setblocking(False)
         silent.accept()[0].close()
         with pytest.raises(BlockingIOError):
