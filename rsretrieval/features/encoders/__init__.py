@@ -15,6 +15,7 @@ from rsretrieval.features.encoders._registry import (
     encoder_from_spec,
     list_encoders,
     load_encoder,
+    model_of_spec,
 )
 from rsretrieval.features.encoders._spec import Spec, check_spec, describe_spec, spec_differences
 from rsretrieval.features.encoders._weights import file_hash
@@ -33,5 +34,6 @@ __all__ = [
     "file_hash",
     "list_encoders",
     "load_encoder",
+    "model_of_spec",
     "spec_differences",
 ]

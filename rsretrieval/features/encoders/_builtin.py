@@ -1,6 +1,8 @@
 """The `builtin` encoder: brings any imagery to the planes that the descriptor reads."""
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from PIL import Image
@@ -33,13 +35,17 @@ class BuiltinModel(Model):
     def dimension_for(self, imagery: Imagery) -> int:
         return _descriptor.dimension(min(_spectral_count(imagery.bands), _MOST_SPECTRAL_PLANES))
 
-    def settle(self, imagery: Imagery, samples: list[Pixels], earlier: Settings | None) -> Settings:
+    def settle(
+        self, imagery: Imagery, samples: Iterator[Pixels], earlier: Settings | None
+    ) -> Settings:
         if earlier is not None:
             return earlier
         if imagery.units != "unknown":
             return {"descriptor": _VERSION}
         # Percentiles, since a few radar echoes or hot pixels would swamp a deviation.
-        low, high = np.percentile(sample_values(samples), [2, 98], axis=1)
+        low, high = np.percentile(
+            sample_values(islice(samples, BuiltinModel.sample_size)), [2, 98], axis=1
+        )
         spread = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
         centre = (low + high) / 2
         return {"descriptor": _VERSION, "centre": centre.tolist(), "spread": spread.tolist()}

@@ -3,9 +3,11 @@
 import logging
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -167,9 +169,12 @@ class NetworkModel(Model):
     def dimension_for(self, imagery: Imagery) -> int:
         return self._runner.dimension
 
-    def settle(self, imagery: Imagery, samples: list[Pixels], earlier: Settings | None) -> Settings:
+    def settle(
+        self, imagery: Imagery, samples: Iterator[Pixels], earlier: Settings | None
+    ) -> Settings:
         size, recipe = self._input_size, self._rgb_recipe
-        return plan(self._network, imagery, samples, earlier, input_size=size, rgb_recipe=recipe)
+        first = islice(samples, self.sample_size)
+        return plan(self._network, imagery, first, earlier, input_size=size, rgb_recipe=recipe)
 
     def attach(self, spec: Spec) -> BoundEncoder:
         return bind_runner(spec, self._runner, self._device)
@@ -203,13 +208,13 @@ def restore_network(
 
 
 def bind_runner(spec: Spec, runner: Runner, device: str = "cpu") -> BoundEncoder:
-    """`device` is as it was asked for, not as resolved: a worker may have other hardware."""
     return BoundEncoder(
         spec=spec,
         preprocess=partial(preprocess, settings=spec["preprocessing"]),
         run=runner,
         batch_size=runner.batch_size,
         recipe=partial(restore_network, spec, device=device, bulk=True),
+        device=device,
     )
 
 

@@ -1,9 +1,10 @@
 """What an encoder is: a Model that has seen no imagery, one bound to a collection, or a user's."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import chain, islice
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -13,16 +14,17 @@ from numpy.typing import ArrayLike, NDArray
 from rsretrieval._errors import InputError, UsageError
 from rsretrieval.datasets import Pixels
 from rsretrieval.features.encoders._conform import (
+    Conformer,
     Floats,
     Imagery,
-    conform_query,
-    conform_scene,
-    fits,
-    usual_imagery,
+    shared_imagery,
 )
-from rsretrieval.features.encoders._spec import SPEC_VERSION, Spec, check_spec
+from rsretrieval.features.encoders._spec import SPEC_VERSIONS, Spec, check_spec
 
 Settings = dict[str, Any]
+
+_BAND_SAMPLES = 32
+_HELD_SAMPLES = 48  # with one of each rare product; any further samples are read one at a time
 
 
 class Model(ABC):
@@ -31,6 +33,7 @@ class Model(ABC):
     kind: str
     name: str
     max_side: int | None  # larger scenes may be reduced to this while they are read
+    sample_size = _BAND_SAMPLES  # how many of a collection's scenes `bind` should be given
 
     def bind(
         self, samples: Iterable[Pixels], previous: Mapping[str, Any] | None = None
@@ -38,31 +41,28 @@ class Model(ABC):
         """Settle the bands, units and statistics from some of a collection's scenes.
 
         What was measured for `previous`, the spec of an earlier run, is kept: a collection that
-        has grown must be embedded as it was before.
+        has grown must be embedded as it was before. Samples are read only as they are needed.
         """
-        scenes = list(samples)
         earlier = None
         if previous is not None:
             check_spec(previous)
             if (previous["kind"], previous["name"]) == (self.kind, self.name):
                 earlier = previous
+        scenes = iter(samples)
         if earlier is not None:
             imagery = _imagery_of(earlier)
-        elif scenes:
-            imagery = usual_imagery(scenes)
+        elif first := list(islice(scenes, _HELD_SAMPLES)):
+            imagery, scenes = shared_imagery(first), chain(first, scenes)
         else:
             raise InputError("No scene of the source could be read, so there is nothing to embed.")
 
         needed = self.bands_used(imagery)
-        usable = [p for p in scenes if fits(Imagery.of(p), imagery, needed)]
-        settings = self.settle(
-            imagery,
-            [conform_scene(pixels, imagery, needed) for pixels in usable],
-            earlier["preprocessing"] if earlier else None,
-        )
+        conformer = Conformer(imagery, needed)
+        usable = (conformer.scene(pixels) for pixels in scenes if conformer.fits(pixels))
+        settings = self.settle(imagery, usable, earlier["preprocessing"] if earlier else None)
         return self.attach(
             {
-                "version": SPEC_VERSION,
+                "version": SPEC_VERSIONS[self.kind],
                 "kind": self.kind,
                 "name": self.name,
                 "dimension": self.dimension_for(imagery),
@@ -85,7 +85,9 @@ class Model(ABC):
     def dimension_for(self, imagery: Imagery) -> int: ...
 
     @abstractmethod
-    def settle(self, imagery: Imagery, samples: list[Pixels], earlier: Settings | None) -> Settings:
+    def settle(
+        self, imagery: Imagery, samples: Iterator[Pixels], earlier: Settings | None
+    ) -> Settings:
         """The preprocessing for such imagery, as JSON."""
 
     @abstractmethod
@@ -101,6 +103,7 @@ class BoundEncoder:
     run: Callable[[NDArray[Any]], ArrayLike]
     batch_size: int
     recipe: Callable[[], "BoundEncoder"]  # picklable; gives this encoder in another process
+    device: str = "cpu"  # as it was asked for, not as resolved: a worker may have other hardware
 
     @property
     def name(self) -> str:
@@ -117,15 +120,15 @@ class BoundEncoder:
 
     def prepare(self, pixels: Pixels) -> NDArray[Any]:
         """One of the collection's scenes as the model's input. Other imagery is an InputError."""
-        return self.preprocess(
-            conform_scene(pixels, _imagery_of(self.spec), self.spec["bands_used"])
-        )
+        return self.preprocess(self._conformer.scene(pixels))
 
     def prepare_query(self, pixels: Pixels, name: str = "") -> NDArray[Any]:
         """A query as the model's input. Other imagery gets a warning or an InputError."""
-        return self.preprocess(
-            conform_query(pixels, _imagery_of(self.spec), self.spec["bands_used"], name)
-        )
+        return self.preprocess(self._conformer.query(pixels, name))
+
+    @cached_property
+    def _conformer(self) -> Conformer:
+        return Conformer(_imagery_of(self.spec), self.spec["bands_used"])
 
     def encode(self, prepared: Sequence[NDArray[Any]] | NDArray[Any]) -> Floats:
         """One embedding for each prepared scene, whatever the others are."""
@@ -201,7 +204,9 @@ class CustomModel(Model):
     def dimension_for(self, imagery: Imagery) -> int:
         return self._dimension
 
-    def settle(self, imagery: Imagery, samples: list[Pixels], earlier: Settings | None) -> Settings:
+    def settle(
+        self, imagery: Imagery, samples: Iterator[Pixels], earlier: Settings | None
+    ) -> Settings:
         return {}
 
     def attach(self, spec: Spec) -> BoundEncoder:
@@ -211,6 +216,7 @@ class CustomModel(Model):
             run=self._encoder.encode,
             batch_size=self._batch_size,
             recipe=partial(self.attach, spec),
+            device="auto",
         )
 
 

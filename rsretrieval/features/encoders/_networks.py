@@ -5,7 +5,7 @@ Preprocessing uses only numpy and Pillow, so torch and ONNX are fed the same val
 
 import difflib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -169,7 +169,7 @@ def choose_channels(network: Network, imagery: Imagery) -> list[str | None]:
 def plan(
     network: Network,
     imagery: Imagery,
-    samples: Sequence[Pixels],
+    samples: Iterable[Pixels],
     earlier: Settings | None,
     *,
     input_size: int,
@@ -184,7 +184,7 @@ def plan(
         if earlier is not None and earlier["rgb_recipe"] == "dataset":
             mean, std = earlier["mean"], earlier["std"]
         else:
-            mean, std = _statistics(samples, channels)
+            mean, std = _statistics(list(samples), channels)
     elif imagery.units == "unknown":
         raise InputError(
             f"{network.name} needs to know the units of the imagery, which has {imagery}. State "

@@ -13,7 +13,9 @@ from rsretrieval.features.encoders._inference import (
     NetworkModel,
     PathLike,
     check_device_name,
+    check_installed,
     missing_libraries,
+    recorded_weights,
     restore_network,
 )
 from rsretrieval.features.encoders._model import BoundEncoder, CustomModel, Encoder, Model
@@ -81,6 +83,33 @@ def load_encoder(
         state = "is loaded already" if loaded is model else "is none of our networks"
         raise UsageError(f"{loaded.name} {state}, so it takes no {' or '.join(given)}.")
     return loaded
+
+
+def model_of_spec(
+    spec: Mapping[str, Any],
+    *,
+    weights: PathLike | None = None,
+    input_size: int | None = None,
+    rgb_recipe: str | None = None,
+    device: str | None = None,
+) -> Model:
+    """The model that `spec` names, with its recorded options unless others are given."""
+    check_spec(spec)
+    if spec["kind"] == "custom":
+        raise InputError(
+            f"The embeddings were made by a user's own encoder, {spec['name']}. Pass it from "
+            "Python as model=..., or choose another output."
+        )
+    if spec["kind"] == "network":
+        settings = spec["preprocessing"]
+        input_size = settings["input_size"] if input_size is None else input_size
+        rgb_recipe = rgb_recipe or settings["rgb_recipe"]
+        if weights is None:
+            check_installed(find_network(spec["name"]))
+            weights = recorded_weights(dict(spec), None).path
+    return load_encoder(
+        spec["name"], weights=weights, input_size=input_size, rgb_recipe=rgb_recipe, device=device
+    )
 
 
 def encoder_from_spec(

@@ -1,6 +1,6 @@
 """The JSON record of an encoder, stored with its embeddings: all that decides their values.
 
-version, kind ("builtin", "network" or "custom"), name, dimension
+version, kind ("builtin", "lite", "network" or "custom"), name, dimension
 weights        "sha256:..." of the weights file, or null
 weights_file   where that file was; a hint, and no part of the encoder's identity
 bands, units   of the collection
@@ -16,21 +16,24 @@ from rsretrieval._errors import FormatError
 
 Spec = dict[str, Any]
 
-SPEC_VERSION = 1
-_KINDS = ("builtin", "network", "custom")
+# The version of each kind's records, so that a release without that kind asks for an upgrade.
+SPEC_VERSIONS = {"builtin": 1, "network": 1, "custom": 1, "lite": 2}
+
+_NEWEST = max(SPEC_VERSIONS.values())
+_LONGEST_SHOWN = 80
 _IDENTITY = ("kind", "name", "dimension", "weights", "bands", "units", "max_side", "preprocessing")
 _HASH_SHOWN = len("sha256:") + 12
 
 
 def check_spec(spec: Mapping[str, Any]) -> None:
     version = spec.get("version")
-    if isinstance(version, int) and version > SPEC_VERSION:
+    if isinstance(version, int) and version > _NEWEST:
         raise FormatError(
             f"The encoder record has version {version}, and this release reads up to "
-            f"{SPEC_VERSION}. Upgrade rsretrieval."
+            f"{_NEWEST}. Upgrade rsretrieval."
         )
     whole = {*_IDENTITY, "bands_used"} <= set(spec)
-    if version != SPEC_VERSION or spec.get("kind") not in _KINDS or not whole:
+    if not whole or (spec["kind"], version) not in SPEC_VERSIONS.items():
         raise FormatError("The encoder record is damaged. Embed and index the source again.")
 
 
@@ -69,5 +72,7 @@ def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> Iterato
         old, new = stored.get(key), given.get(key)
         if isinstance(old, Mapping) and isinstance(new, Mapping):
             yield from _differences(old, new)
+        elif old != new and isinstance(old, str) and len(old) > _LONGEST_SHOWN:
+            yield f"{key.replace('_', ' ')}: measured on other scenes"
         elif old != new:
             yield f"{key.replace('_', ' ')}: {shown(old)}, not {shown(new)}"

@@ -107,7 +107,7 @@ def test_differences_are_named():
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"version": 2}, "version 2"), ({"kind": "x"}, "damaged")]
+    ("change", "message"), [({"version": 3}, "version 3"), ({"kind": "x"}, "damaged")]
 )
 def test_a_newer_or_damaged_spec_is_refused(change, message):
     with pytest.raises(FormatError, match=message):
