@@ -1,9 +1,9 @@
 """Where and when a camera took a picture, from the EXIF of a JPEG, PNG, WebP or TIFF file."""
 
+import datetime
 import importlib
 import warnings
 from contextlib import suppress
-import datetime
 from typing import IO, Any, NamedTuple
 
 from PIL import ExifTags, Image

@@ -17,7 +17,7 @@ from rsretrieval.datasets._products._grouping import (
     product_at,
     scene_files,
 )
-from rsretrieval.datasets._products._product_kinds import ProductKind, kind_of
+from rsretrieval.datasets._products._product_kinds import DRONE, ProductKind, kind_of
 from rsretrieval.datasets._products._product_metadata import Metadata
 from rsretrieval.datasets._products._recognition import (
     Recognised,
@@ -27,6 +27,7 @@ from rsretrieval.datasets._products._recognition import (
 )
 
 __all__ = [
+    "DRONE",
     "PICTURE_SUFFIXES",
     "Metadata",
     "Product",

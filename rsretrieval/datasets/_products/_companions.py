@@ -21,10 +21,18 @@ from rsretrieval.datasets._products._file_names import (
     is_sure_mask,
     numbers_in,
 )
-from rsretrieval.datasets._products._grouping import PICTURE_SUFFIXES, RASTER_SUFFIXES, Product
+from rsretrieval.datasets._products._grouping import (
+    PICTURE_SUFFIXES,
+    RASTER_SUFFIXES,
+    Product,
+    home_of,
+)
+from rsretrieval.datasets._products._product_kinds import DRONE
 
 _COMPARED = RASTER_SUFFIXES + PICTURE_SUFFIXES  # a container may hold anything
 _GAPS = re.compile(r"[ _.-]")
+_WORD = re.compile(r"(?<![^ _.-])[A-Za-z]+(?![^ _.-])")
+_JUDGED = 8  # groups of one shape that must agree, before they stand for the rest
 _PLANET_ITEM = re.compile(r"_(?:[13]B|BGRN)_.*")
 _DRONE_CAPTURE = re.compile(r"_(?:MS|D)$")  # DJI's band files, and the colour picture of each
 _LAYER_WORD = re.compile(
@@ -40,6 +48,9 @@ def companions_in_folder(sets: Sequence[Product], singles: Sequence[Product]) ->
     for single in singles if sets else ():
         if single.file not in roles and (role := _role_beside_bands(single, owners)):
             roles[single.file] = role
+    for single in filter(_is_picture, singles):
+        if home_of(single.folder).upper().endswith(".SAFE"):
+            roles[single.file] = PREVIEW
     rest = [single for single in singles if single.file not in roles]
     worded = {single.file: word for single in rest if (word := companion_word(single.name))}
     imagery = [*sets, *(single for single in rest if single.file not in worded)]
@@ -62,12 +73,26 @@ def _role_beside_bands(single: Product, owners: dict[str, Product]) -> str | Non
         # plot_2.tif is not of the scene `plot`, but a product's name is too long for chance.
         if (owner := owners.get(name[:end])) and (owner.kind or not numbers_in(name[end:])):
             return role
+    # Its word may stand where the bands' names do: TCI_june.tif beside B04_june.tif.
+    for token in _WORD.finditer(name):
+        before, after = name[: token.start()], name[token.end() :]
+        if (rest := before[:-1] + after if before else after[1:]) and rest in owners:
+            return role
     if nameless := owners.get(""):
         in_safe = nameless.folder.upper().endswith(".SAFE")
         named = word or is_rendering(name) or _LAYER_WORD.search(name)
         if in_safe or named or nameless.folder.endswith(f"/{name}"):
             return role
     return None
+
+
+def browse_pictures(sets: Iterable[Product], singles: Iterable[Product]) -> Iterator[str]:
+    """Pictures named after a product that lies elsewhere, as in an archive beside them."""
+    names = {scene.identity[1] for scene in sets if scene.kind not in (None, DRONE)}
+    for single in singles if names else ():
+        ends = (len(single.name), *(gap.start() for gap in _GAPS.finditer(single.name)))
+        if _is_picture(single) and any(single.name[:end] in names for end in ends):
+            yield single.file
 
 
 def _has_owner(before: str, after: str, names: list[str], numbers: set[tuple[str, ...]]) -> bool:
@@ -87,14 +112,16 @@ def _poorer_twins(singles: Iterable[Product]) -> Iterator[tuple[str, str]]:
     stems = {single.name for single in scenes}
     for single in scenes:
         twins[_shared_name(single, stems)].append(single)
-    verdicts: dict[tuple[str, ...], list[str | None]] = {}
+    verdicts: dict[tuple[str, ...], list[list[str | None]]] = defaultdict(list)
     for name, group in twins.items():
         if len(group) > 1:
-            # A folder's files are made alike, so the first group of each shape stands for all.
             shape = tuple(twin.file[len(twin.folder) + 1 + len(name) :] for twin in group)
-            if shape not in verdicts:
-                verdicts[shape] = _judge(group)
-            roles = zip(group, verdicts[shape], strict=True)
+            earlier = verdicts[shape]
+            settled = len(earlier) == _JUDGED == earlier.count(earlier[0]) if earlier else False
+            verdict = earlier[0] if settled else _judge(group)
+            if len(earlier) < _JUDGED:
+                earlier.append(verdict)
+            roles = zip(group, verdict, strict=True)
             yield from ((twin.file, role) for twin, role in roles if role)
 
 
@@ -102,10 +129,12 @@ def _shared_name(single: Product, stems: set[str]) -> str:
     if single.kind and single.kind.title.startswith("PlanetScope"):
         return _PLANET_ITEM.sub("", single.name)
     name = single.name
-    while ending := re.search(r"[ _.-][A-Za-z]+$", name):
+    while ending := re.search(r"[ _.-][A-Za-z]+(\d?)$", name):
+        if name[: ending.start()] in stems:
+            return name[: ending.start()]
+        if ending[1]:  # The digit may be what tells scenes apart.
+            break
         name = name[: ending.start()]
-        if name in stems:
-            return name
     return name if numbers_in(name) else single.name
 
 
@@ -140,13 +169,25 @@ def _judge(group: list[Product]) -> list[str | None]:
         contents = list(map(_content, group))
     except (InputError, NotFoundError):  # Reading the scenes reports it.
         return [None] * len(group)
-    best = max(contents)
-    owner = group[contents.index(best)]
+    # A raster that is located or deep is what the picture of the same name shows.
+    rasters = {
+        twin.name
+        for twin, own in zip(group, contents, strict=True)
+        if not _is_picture(twin) and (own.is_located or own.depth > own.bands)
+    }
+    ranked = zip(contents, group, strict=True)
+    others = (pair for pair in ranked if not (_is_picture(pair[1]) and pair[1].name in rasters))
+    best, owner = max(others, key=lambda pair: pair[0])
 
     def role(twin: Product, own: _Content) -> str | None:
+        extends = twin.name.startswith(owner.name)
+        if _is_picture(twin) and twin.name in rasters:
+            return PREVIEW if own.bands > 1 else MASK
         if own == best:
             return None
-        if own.bands <= 1 and best.bands >= 3:
+        # Nobody keeps classes in a JPEG file, so a grey one is a picture.
+        is_layer = own.bands <= 1 and not twin.file.lower().endswith((".jpg", ".jpeg"))
+        if is_layer and (best.bands >= 3 or (extends and own.depth <= 1 < best.depth)):
             return MASK if own.depth <= 1 else LAYER
         picture_of_raster = _is_picture(twin) and not _is_picture(owner) and twin.name == owner.name
         if picture_of_raster or (is_rendering(twin.name) and own.depth < best.depth):

@@ -19,11 +19,11 @@ _RADAR = "|".join(POLARISATIONS)
 _SHORT = {"gre": "green", "grn": "green", "blu": "blue", "reg": "rededge1", "re": "rededge1"}
 # Layers that providers name, and that are never scenes.
 _SURE_MASK = (
-    r"udm2?|fmask|scl|bqa|msk_\w+|(?:s[rt]_)?qa_[a-z]+|(?:st|sr_cloud|pixel|radsat)_qa|ls_map"
-    r"|reference_map|cldprb|snwprb"
+    r"udm2?|fmask|bqa|msk_(?:cldprb|snwprb|detfoo|qualit|classi)|qa_(?:pixel|radsat|aerosol)"
+    r"|(?:st|sr_cloud|pixel|radsat)_qa|ls_map|reference_map|scl_[126]0m"
 )
 # Words that mean a companion only beside the image that it belongs to.
-_MASK = r"(?:cloud|data|valid)?masks?|labels?|gt|seg|annotations?|qa|quality|cld|snw"
+_MASK = r"(?:cloud|data|valid)?masks?|labels?|gt|seg|annotations?|qa|quality|scl|msk|cld|snw"
 _PREVIEW = r"thumb(?:nail)?s?|previews?|browse|quick[_-]?looks?|ql|pvi|overview"
 _RENDERING = r"tci|visual|rgb|(?:true|false|natural)[ _-]?colou?r|rendered"
 _DATE = r"(19[7-9]\d|20[0-4]\d)[-_]?(0[1-9]|1[0-2])[-_]?(0[1-9]|[12]\d|3[01])"
@@ -41,19 +41,22 @@ _BAND = _word(
 )
 _SIMPLE_BAND = _word(rf"(?P<code>{_CODE})|(?P<name>{_COLOUR})|(?P<metres>$^)")
 _ROLES = ((_word(_MASK), MASK), (_word(_PREVIEW), PREVIEW))
-_SURE_MASK_WORD, _RENDERING_WORD = _word(_SURE_MASK), _word(_RENDERING)
+_SURE_MASK_WORD, _RENDERING_WORD = _word(f"{_SURE_MASK}|scl$"), _word(_RENDERING)
 _FOLDER_ROLES = ((_word(_MASK_FOLDER), MASK), (_word(_PREVIEW), PREVIEW))
 _CALENDAR_DAY = re.compile(rf"(?<!\d){_DATE}(?:\d{{6}})?(?!\d)")
 _DAY_OF_YEAR = re.compile(r"^(?:HLS\.\w+\.\w+\.|L[COTEM]\d{7})(\d{4})(\d{3})")
 _SUFFIX = re.compile(r"(?:\.SAFE)?(?:\.(?:zip|tar(?:\.\w+)?|tgz))?$", re.IGNORECASE)
 # Sentinel-1 numbers the polarisations of one product, at the end of their names.
 _IMAGE_NUMBER = re.compile(r"^(s1[a-d]-.*)-\d{3}(-cog)?$")
+# MicaSense's cameras number their bands.
+_NUMBERED_BAND = re.compile(r"(IMG_\d{4})_([1-5])")
+_NUMBERED_BANDS = ("blue", "green", "red", "nir", "rededge1")
 _DIGITS = re.compile(r"\d+")
 
 # Paths that need a closer look, for RE2, which tells them from a million others in one pass.
 TELLING = (
     rf"(?i)(?:^|[^a-z0-9])(?:{_CODE}|{_COLOUR}|{_RADAR}|{_SURE_MASK}|{_MASK_FOLDER}|{_PREVIEW}"
-    rf"|gre|reg|dji|{_DATE}(?:t?\d{{6}})?)[^a-z0-9]|(?:^|/)\d\d?/\d+/\d+(?:@2x)?\.\w+$"
+    rf"|gre|reg|dji|img_\d\d\d\d_5|{_DATE}(?:t?\d{{6}})?)[^a-z0-9]|(?:^|/)\d\d?/\d+/\d+(?:@2x)?\.\w+$"
 )
 
 
@@ -67,6 +70,8 @@ class BandName(NamedTuple):
 
 def band_names(stem: str) -> Iterator[BandName]:
     """Each reading of a file's stem. `red_river_B04` has two, and only its neighbours can tell."""
+    if numbered := _NUMBERED_BAND.fullmatch(stem):
+        yield BandName(numbered[1], _NUMBERED_BANDS[int(numbered[2]) - 1], 0)
     stem = _IMAGE_NUMBER.sub(r"\1", stem)
     for match in _BAND.finditer(stem):
         yield _reading(stem, match)

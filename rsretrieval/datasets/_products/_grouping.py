@@ -19,6 +19,7 @@ from rsretrieval.datasets._products._file_names import (
     product_name,
 )
 from rsretrieval.datasets._products._product_kinds import (
+    DRONE,
     ProductKind,
     kind_of,
     sensor_by_first_rules,
@@ -33,6 +34,7 @@ _IMAGE_SUFFIXES = RASTER_SUFFIXES + PICTURE_SUFFIXES
 # Folders that only sort a product's files. What lies in them belongs to the folder above.
 _SAFE = re.compile(r"(?:^|.*?/)[^/]*\.SAFE(?=/|$)", re.IGNORECASE)
 _SORTING = re.compile(r"(?:^|/)(?:R(?P<metres>[126]0)m|measurement)$")
+_GRANULE_EXTRAS = re.compile(r"(GRANULE/[^/]+/)(?:QI|AUX)_DATA$")
 _SAFE_BANDS = re.compile(r"/(?:IMG_DATA|measurement)(?:/|$)|\.SAFE(?:/R\d0m)?$", re.IGNORECASE)
 _SAFE_FOLDERS = re.compile(r"GRANULE|IMG_DATA|R[126]0m|measurement|.*\.SAFE", re.IGNORECASE)
 _NAMING_LEVELS = 5  # how far above its bands the folder may be that names a product
@@ -103,15 +105,15 @@ class Product:
 def home_of(folder: str) -> str:
     """The folder of the product that a folder's files would belong to."""
     match = _SAFE.match(folder)
-    return match[0] if match else _SORTING.sub("", folder)
+    return match[0] if match else _SORTING.sub("", _GRANULE_EXTRAS.sub(r"\1IMG_DATA", folder))
 
 
 def group_bands(paths: Iterable[str]) -> list[Product]:
     """The scenes of one file a band among these files, which have absolute paths."""
     readings: dict[tuple[str, str], list[tuple[int, str, str]]] = defaultdict(list)
     for path in paths:
-        for home, scene, band, metres in _readings(path):
-            readings[home, scene].append((metres, path, band))
+        for home, name, band, metres in _readings(path):
+            readings[home, name].append((metres, path, band))
     taken: set[str] = set()
     scenes, single_banded = [], {}
     for (home, name), members in sorted(readings.items(), key=lambda item: -len(item[1])):
@@ -189,7 +191,8 @@ def _may_be_pictures(scene: Product) -> bool:
     if not first.lower().endswith(RASTER_SUFFIXES):
         return True
     in_band_folders = home_of(first.rpartition("/")[0]) != scene.folder
-    return in_band_folders or not (scene.kind or any(map(band_code, scene.bands)))
+    known = scene.kind not in (None, DRONE) or any(map(band_code, scene.bands))
+    return in_band_folders or not known
 
 
 def _has_one_band(path: str) -> bool:

@@ -56,6 +56,8 @@ _TILE, _TIME = r"T\d\d[A-Z]{3}", r"\d{8}T\d{6}"
 _HYP3 = rf"S1[A-D]_\w\w_{_TIME}_\w{{3}}_RTC\d\d_\w_"  # then gamma or sigma, and the scale
 _LEVEL_1 = r"_L1|\d{11,}[A-Z]{3}\d\d"  # the second form is from before the collections
 
+DRONE = ProductKind("drone capture", r"(DJI|IMG)_\d{4}", None, metadata.camera)
+
 # The first that matches holds.
 KINDS = (
     _sentinel2("BigEarthNet-S2 patch", r"S2[AB]_MSIL2A_\d{8}T\d+(_N9999\w+)?_\d+_\d+$", False),
@@ -81,7 +83,7 @@ KINDS = (
     _planet("PlanetScope radiance scene", "Analytic", "raw"),
     ProductKind("PlanetScope visual scene", r"\d{8}_\d{6}_\w+_3B_Visual", None, metadata.planet),
     ProductKind("NAIP image", r"(\w\w_)?[mM]_\d{7}_\w\w_\d\d_", SENSORS["naip"], one_file=True),
-    ProductKind("drone capture", r"(DJI|IMG)_\d+_", None, metadata.camera),
+    DRONE,
 )
 _ANY_KIND = re.compile("|".join(f"(?P<k{n}>{kind.pattern})" for n, kind in enumerate(KINDS)))
 # The sensors that the first release took from a name, for the indexes that it built.

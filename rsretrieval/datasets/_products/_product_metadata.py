@@ -5,13 +5,13 @@ fault, since people often fetch the bands alone. A damaged one is, because the v
 should have scaled would be silently wrong.
 """
 
+import datetime
 import json
 import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-import datetime
 from statistics import median
 from typing import Any
 from xml.etree import ElementTree

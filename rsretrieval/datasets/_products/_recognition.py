@@ -12,12 +12,19 @@ from rsretrieval.datasets._exif import read_exif
 from rsretrieval.datasets._map_tiles import map_tile
 from rsretrieval.datasets._products._companions import (
     below,
+    browse_pictures,
     companion_folders,
     companions_in_folder,
 )
-from rsretrieval.datasets._products._file_names import TELLING, date_in, numbers_in, product_name
+from rsretrieval.datasets._products._file_names import (
+    PREVIEW,
+    TELLING,
+    date_in,
+    numbers_in,
+    product_name,
+)
 from rsretrieval.datasets._products._grouping import Product, group_bands, home_of, product_at
-from rsretrieval.datasets._products._product_kinds import kind_of
+from rsretrieval.datasets._products._product_kinds import DRONE, kind_of
 from rsretrieval.datasets._sensors import surface_bands
 from rsretrieval.datasets.scene import Skipped
 
@@ -81,6 +88,8 @@ def find_scenes(root: str, files: list[str], chosen: bool = False) -> Recognised
             homes[home_of(single.folder)][1].append(single)
     for band_sets, singles in homes.values():
         roles.update(companions_in_folder(band_sets, singles))
+    every_single = (single for _, singles in homes.values() for single in singles)
+    roles = dict.fromkeys(browse_pictures(sets, every_single), PREVIEW) | roles
     if chosen and len(roles) == len(files):
         roles = {}
 
@@ -190,7 +199,8 @@ class _Listing:
         serial = [scene.name for scene in scenes if _EIGHT_DIGITS.search(scene.name)]
         names_are_dated = 10 * sum(map(bool, map(date_in, serial))) >= 9 * len(serial)
         for scene in scenes:
-            title = scene.kind.title if scene.kind else "scene" if scene.bands else None
+            known = scene.kind if scene.bands or scene.kind is not DRONE else None
+            title = known.title if known else "scene" if scene.bands else None
             try:
                 attributes = _attributes(scene) if scene.kind or names_are_dated else {}
             except InputError as error:
@@ -203,7 +213,7 @@ class _Listing:
             if not scene.bands and (tile := map_tile(scene.file)):
                 title, attributes = "map tile", {"zoom": tile.zoom}
                 self._found.labels[path] = self._label(path.split("/")[:-3])
-            elif scene.kind or scene.bands:
+            elif known or scene.bands:
                 self._found.labels[path] = self._label(path.split("/")[:-1], scene.name)
             if attributes:
                 self._found.attributes[path] = attributes

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets._products import Product, ProductKind, kind_of
+from rsretrieval.datasets._products import DRONE, Product, ProductKind, kind_of
 from rsretrieval.datasets._sensors import (
     NOT_SURFACE,
     POLARISATIONS,
@@ -75,7 +75,7 @@ def stack_product(
             units = "raw" if is_level_1 else None
         elif stated.scales and units == "raw":
             units = None
-        elif isinstance(stack.header.georeference, CameraPosition):
+        elif kind is DRONE or isinstance(stack.header.georeference, CameraPosition):
             units = units or _camera_units(stack.header)
         used = (*product.bands.values(), *(stated.files if stated else ()))
         stack.header = replace(stack.header, units=units, files=used)

@@ -98,7 +98,7 @@ def _change(was: Reader, now: Reader) -> str | None:
         return "the bands are now named as the product's specification names them"
     if was.calibration.radar != now.calibration.radar:
         return "radar backscatter is now read in decibels"
-    trial = np.tile(np.float32([0, 1, 255, 10_000]), (len(now.selection.indexes), 1, 1))
+    trial = np.tile(np.array([0.0, 1, 255, 10_000]), (len(now.selection.indexes), 1, 1))
     same_values = np.array_equal(was.calibration.apply(trial), now.calibration.apply(trial))
     if not same_values and now.header.family:
         return "the scale and offset are now taken from the product's metadata"

@@ -8,6 +8,7 @@ does not, such as a stack of unnamed counts, has nothing else to go by and takes
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,8 @@ def options_for(source: Source, options: ReadOptions) -> ReadOptions:
         )
     # The scenes were corrected by hand, so this file's own metadata must correct it too.
     rules = RULES if _SCALING & set(withheld) else options.rules
-    return replace(options, rules=rules, **dict.fromkeys(withheld))
+    unset: dict[str, Any] = dict.fromkeys(withheld)
+    return replace(options, rules=rules, **unset)
 
 
 def _applies(name: str, kind: str, header: Header, options: ReadOptions) -> bool:

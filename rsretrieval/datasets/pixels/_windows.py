@@ -222,9 +222,8 @@ class Reader:
             return
         place = "" if window is None else f" at {','.join(map(str, window))}"
         fault = f"is mostly empty: {share:.0%} of it holds data. Lower --min-valid to keep it"
-        error = EmptyTileError(
-            f"{self.header.name}{place} {fault if share else 'holds no data: every pixel is nodata'}."
-        )
+        fault = fault if share else "holds no data: every pixel is nodata"
+        error = EmptyTileError(f"{self.header.name}{place} {fault}.")
         error.share = share
         raise error
 

@@ -33,7 +33,7 @@ def ids(source, **options):
         (["train/img/a.tif"], ["train/gt/a.tif", "train/thumbnails/a.jpg"]),
         (["mask/1.jpg", "mask/2.jpg", "no/3.jpg"], []),
         (["a_mask.png", "b_mask.png"], []),
-        (["gt_harbour.jpg", "park.jpg"], []),
+        (["gt_harbour.jpg", "msk_centre.tif", "park.jpg", "scl_airport.tif"], []),
         (["T33TWK_20230601T101559_TCI.jp2"], ["T33TWK_20230601T101559_SCL_20m.jp2"]),
     ],
 )
@@ -51,6 +51,27 @@ def test_the_richer_file_wins_whatever_the_order_of_names(tmp_path):
     made.colours(tmp_path / "c4.jpg")
     write_picture(tmp_path / "c4.png", noise(1))
     assert ids(tmp_path) == ["a1_ms.tif", "b3.tif", "c4.jpg", "z2_ms.tif"]
+
+
+def test_a_picture_never_displaces_the_radar_that_it_shows(tmp_path):
+    made.located(tmp_path / "a.tif", made.ground("vv"))
+    made.colours(tmp_path / "a.jpg")
+    made.classes(tmp_path / "a_valid.tif")
+    assert ids(tmp_path) == ["a.tif"]
+
+
+def test_previews_outside_their_products_folder(tmp_path):
+    safe = made.sentinel2(tmp_path)
+    made.colours(tmp_path / f"{safe.stem}-ql.jpg")
+    made.colours(next(safe.glob("GRANULE/*/QI_DATA")) / "T33TWK_20230601T101559_PVI.jp2")
+    assert ids(tmp_path) == [safe.name]
+    safe.rename(safe.with_suffix(""))
+    assert len(ids(tmp_path)) == 1
+
+
+def test_a_companions_word_may_stand_where_the_bands_do(tmp_path):
+    touch(tmp_path, *(f"{word}_june.tif" for word in ("B02", "B03", "B04", "SCL", "TCI", "AOT")))
+    assert ids(tmp_path) == ["june"]
 
 
 def test_equals_are_both_scenes(tmp_path):

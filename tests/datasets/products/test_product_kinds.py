@@ -218,6 +218,13 @@ def test_a_multispectral_drone_capture(tmp_path):
     assert scene.attributes == {"date": date(2022, 3, 4)}
 
 
+def test_a_camera_that_numbers_its_bands(tmp_path):
+    for number, band in enumerate(("blue", "green", "red", "nir", "rededge1", "thermal1"), 1):
+        made.photo(tmp_path / f"IMG_0007_{number}.tif", ground(band))
+    _, pixels = only_scene(tmp_path)
+    np.testing.assert_array_equal(pixels.data, stack((*RGB, "rededge1", "nir")))
+
+
 @pytest.mark.parametrize("from_south", [False, True])
 def test_map_tiles_are_placed_by_their_paths(tmp_path, from_south):
     (tmp_path / "2/2").mkdir(parents=True)
