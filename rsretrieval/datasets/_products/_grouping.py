@@ -116,7 +116,11 @@ def group_bands(paths: Iterable[str]) -> list[Product]:
             readings[home, name].append((metres, path, band))
     taken: set[str] = set()
     scenes, single_banded = [], {}
-    for (home, name), members in sorted(readings.items(), key=lambda item: -len(item[1])):
+    # The reading with the most bands holds, and among equals the one that keeps most of the name.
+    for home, name in sorted(
+        readings, key=lambda key: (-len({band for *_, band in readings[key]}), -len(key[1]), key)
+    ):
+        members = readings[home, name]
         free = sorted((member for member in members if member[1] not in taken), reverse=True)
         finest = {band: path for _, path, band in free}
         copies = tuple(path for _, path, band in free if path != finest[band])
