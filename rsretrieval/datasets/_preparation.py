@@ -31,8 +31,19 @@ _CHECK_TEXTS = {
 class PrepareSummary:
     """Counts of what the scene table holds. `str()` gives them as text.
 
-    `classes` counts scenes by label. `sizes` and `bands` count the images that were checked, by
-    (width, height) and by band names. `empty` is the number of mostly empty scenes left out.
+    Attributes:
+        output: The scene table.
+        scenes: The number of scenes in it.
+        images: The number of images, or products, that they come from.
+        located: The number of scenes that have a footprint.
+        empty: The number of mostly empty scenes that were left out.
+        check: How far the images were opened: "pixels", "headers" or "none".
+        classes: The number of scenes with each label.
+        sizes: The number of checked images of each (width, height).
+        bands: The number of checked images with each list of band names.
+        skipped: The files that were left out as bad, each with the reason.
+        report: The text file that lists them, if there are any.
+        recognised: The products that were found and the files that were passed over, in a line.
     """
 
     output: Path
@@ -46,6 +57,7 @@ class PrepareSummary:
     bands: Mapping[tuple[str, ...], int]
     skipped: tuple[Skipped, ...]
     report: Path | None
+    recognised: str = ""
 
     def __str__(self) -> str:
         unlabelled = self.scenes - sum(self.classes.values())
@@ -80,10 +92,16 @@ def prepare(
 ) -> PrepareSummary:
     """Write a source's scenes to a Parquet scene table, which is a source too.
 
-    check: "pixels" decodes every scene, "headers" opens every image, and "none" opens none. The
-        default is "pixels" up to 10,000 scenes and "headers" up to 100,000 images.
-    export_tiles: a folder that receives each scene as a GeoTIFF. It implies "pixels".
-    options: those of `open_dataset`.
+    Args:
+        source: Anything that `open_dataset` takes.
+        output: The file to write.
+        check: "pixels" decodes every scene, "headers" opens every image, and "none" opens none.
+            The default is "pixels" up to 10,000 scenes and "headers" up to 100,000 images.
+        export_tiles: A folder that receives each scene as a GeoTIFF. It implies "pixels".
+        **options: Those of `open_dataset`.
+
+    Returns:
+        What the table holds, and what was left out.
     """
     # Deferred, so that importing the package does not load Arrow.
     from rsretrieval.datasets import _checking, _scene_table, _sources, _tiling, columns
@@ -119,6 +137,7 @@ def prepare(
         bands=dict(findings.bands),
         skipped=dataset.skipped,
         report=_write_report(table, dataset.skipped),
+        recognised=dataset.recognised,
     )
 
 

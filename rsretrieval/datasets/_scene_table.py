@@ -19,7 +19,7 @@ from rsretrieval.datasets.columns import (
     read_parquet,
     with_column,
 )
-from rsretrieval.datasets.files import join
+from rsretrieval.datasets.files import is_folder, join
 from rsretrieval.datasets.geometry import geo_metadata
 from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.datasets.scene import scene_id
@@ -92,7 +92,7 @@ def _without_window(ids: pa.ChunkedArray) -> pa.ChunkedArray:
 def _root(path: Path, record: dict[str, Any]) -> Path:
     """The recorded root, or else its place beside the table, if the two have moved together."""
     for root in Path(record["root"]), (path.parent / record["relative_root"]).resolve():
-        if root.is_dir():
+        if is_folder(str(root)):
             return root
     raise NotFoundError(
         f"The imagery of {path} was in {record['root']}, which is not there. Mount it, or give "

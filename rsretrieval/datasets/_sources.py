@@ -1,8 +1,10 @@
 """Tells the kinds of source apart, lists them, and then selects and tiles."""
 
-import dataclasses
+import logging
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,61 +19,74 @@ from rsretrieval._errors import (
     UsageError,
 )
 from rsretrieval._text import counted, printable
-from rsretrieval.datasets._band_files import band_files
+from rsretrieval.datasets import _stac, files
 from rsretrieval.datasets._dataset import Dataset
-from rsretrieval.datasets._layouts import LAYOUTS, _hiucd
+from rsretrieval.datasets._globs import Globs
+from rsretrieval.datasets._imagery_listing import describe, list_imagery
+from rsretrieval.datasets._layouts import _hiucd
 from rsretrieval.datasets._layouts._folder_names import split_name
 from rsretrieval.datasets._manifest import Notation, read_manifest
 from rsretrieval.datasets._scene_table import read_scene_table
 from rsretrieval.datasets._tiling import cut_tiles
-from rsretrieval.datasets._walk import Found, find_images, is_text
-from rsretrieval.datasets.columns import is_parquet, is_scene_table
-from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, ReadOptions
-from rsretrieval.datasets.scene import Skipped
+from rsretrieval.datasets._walk import Found, is_text
+from rsretrieval.datasets.columns import (
+    column_of,
+    holds_images,
+    is_parquet,
+    is_scene_table,
+    values_of,
+)
+from rsretrieval.datasets.pixels import ReadOptions, bind_options
+from rsretrieval.datasets.scene import scene_exists
 
 _DEFAULTS = {"dataset": "folder", "tile": None, "stride": None, "splits": None, "years": None}
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
-_REMEDIES = {
-    (".xlsx", ".xlsm", ".xls", ".ods", ".numbers"): "Save the sheet as 'CSV UTF-8'.",
-    (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar"): "Unpack it first.",
-    (".toml",): "Give a config as --config.",
-}
+
+logger = logging.getLogger(__name__)
 
 
-def load(
-    source: Path,
-    settings: dict[str, Any],
-    reading: dict[str, Any],
-    image_root: Path | None,
-    notation: Notation,
-) -> Dataset:
-    """Open a source with the settings and read options that were given."""
+@dataclass(frozen=True)
+class Request:
+    """The options of `open_dataset`, checked. The two mappings hold only those that were given."""
+
+    settings: dict[str, Any]
+    reading: dict[str, Any]
+    read_options: ReadOptions | None
+    image_root: Path | None
+    notation: Notation
+    include: list[str]
+    exclude: list[str]
+    allow_network: bool
+
+
+def load(source: Path | str, request: Request) -> Dataset:
+    """Open a local source, or a remote one by its public name."""
     try:
-        # A linked file keeps its own name, which is its scene's id.
-        source = source.resolve() if source.is_dir() else source.parent.resolve() / source.name
-        _check_places(source, image_root)
-        image_root = image_root and image_root.resolve()
-        if source.is_file() and is_scene_table(source):
-            listed = read_scene_table(source, image_root)
-            settings = _with_stored(source, settings, dict(listed.settings))
-            options = dataclasses.replace(listed.read_options, **reading)
+        if isinstance(source, Path):
+            # A linked file keeps its own name, which is its scene's id.
+            source = source.resolve() if source.is_dir() else source.parent.resolve() / source.name
+            _check_places(source, request.image_root)
+        request = replace(request, image_root=request.image_root and request.image_root.resolve())
+        if isinstance(source, Path) and source.is_file() and is_scene_table(source):
+            listed, settings = _open_scene_table(source, request)
         else:
-            settings, options = _completed(_DEFAULTS | settings), ReadOptions(**reading)
-            skipped: list[Skipped] = []
-            root, listing = _list(source, settings["dataset"], image_root, notation, skipped)
-            listed = Dataset(listing, root, options, _DEFAULTS, tuple(skipped))
+            settings = _completed(_DEFAULTS | request.settings)
+            listed = _list(source, settings["dataset"], request)
     except RSRetrievalError:
         raise
     except OSError as error:
         raise StorageError(f"Cannot read {source}: {error.strerror or error}.") from error
     require_scenes(listed, source)
-    return require_scenes(_shape(listed, settings, options), source)
+    if listed.recognised:
+        logger.info("%s", listed.recognised)
+    return require_scenes(_shape(replace(listed, _grants=files.grants()), settings), source)
 
 
 def require_scenes(dataset: Dataset, source: object) -> Dataset:
     """Zero scenes is an error, which gives the first cause."""
     if len(dataset):
         return dataset
+    source = files.redact(str(source))
     if not dataset.skipped:
         raise InputError(f"{source} lists no images. Add a row for each.")
     count = counted(len(dataset.skipped), "file")
@@ -79,13 +94,62 @@ def require_scenes(dataset: Dataset, source: object) -> Dataset:
 
 
 def _check_places(source: Path, image_root: Path | None) -> None:
-    if not source.exists() and not band_files(str(source)):
+    if not (source.exists() or scene_exists(str(source)) or files.is_folder(str(source))):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            files.file_stamp(str(source))  # It raises if an archive is damaged, or refuses this.
         raise NotFoundError(f"{printable(source)} does not exist. Check the path, or mount it.")
-    if image_root and not image_root.is_dir():
-        raise NotFoundError(f"--image-root {image_root} is not a folder.")
+    if image_root and not files.is_folder(str(image_root)):
+        raise NotFoundError(f"--image-root {image_root} is not a folder or an archive.")
     for place in filter(None, (source, image_root)):
         if not is_text(os.path.abspath(place)):  # noqa: PTH100 (the name as it will be stored)
             raise InputError(f"{printable(place)} is not valid UTF-8. Rename it.")
+
+
+def _open_scene_table(path: Path, request: Request) -> tuple[Dataset, dict[str, Any]]:
+    table = read_scene_table(path, request.image_root)
+    settings = _with_stored(path, request.settings, dict(table.settings))
+    # The user has named the table, and so the STAC items and the URLs that it was prepared from.
+    paths = table._listing["path"]
+    named = pc.match_substring_regex(paths, r"^https?://|\.(geo)?json(/|$)", ignore_case=True)
+    for name in values_of(pc.unique(paths.filter(named))):
+        files.grant(_stac.document_of(files.join(table.root, name)))
+    listing = _filtered(table._listing, Globs(str(table.root), request.include, request.exclude))
+    options = table.read_options.updated(**request.reading)
+    return replace(table, _listing=listing, read_options=options), settings
+
+
+def _list(source: Path | str, dataset: str, request: Request) -> Dataset:
+    options = (request.read_options or ReadOptions()).overridden(**request.reading)
+    if isinstance(source, Path) and _is_manifest(source):
+        if dataset not in ("folder", "gun"):
+            raise UsageError(f"--dataset {dataset} reads a folder, and {source} is a manifest.")
+        root, found = request.image_root or source.parent, Found()
+        listing = read_manifest(
+            source, root, request.notation, found.skipped, request.allow_network
+        )
+        listing = _filtered(listing, Globs(str(root), request.include, request.exclude))
+    elif request.image_root:
+        raise UsageError("--image-root is for a manifest or a scene table, not for imagery itself.")
+    else:
+        root, listing, found = list_imagery(source, dataset, request)
+    return Dataset(listing, root, options, _DEFAULTS, tuple(found.skipped), describe(found))
+
+
+def _is_manifest(source: Path) -> bool:
+    if not source.is_file():
+        return False
+    if is_parquet(source):
+        return not holds_images(source)
+    return source.suffix.lower() in _TEXT_SUFFIXES
+
+
+def _filtered(listing: pa.Table, globs: Globs) -> pa.Table:
+    if globs:
+        listing = listing.filter(
+            column_of(map(globs.keeps, values_of(listing["path"])), pa.bool_())
+        )
+        globs.check_used(len(listing))
+    return listing
 
 
 def _completed(settings: dict[str, Any]) -> dict[str, Any]:
@@ -105,50 +169,17 @@ def _with_stored(table: Path, given: dict[str, Any], stored: dict[str, Any]) -> 
     return _completed(stored | given)
 
 
-def _list(
-    source: Path, dataset: str, image_root: Path | None, notation: Notation, skipped: list[Skipped]
-) -> tuple[Path, pa.Table]:
-    if source.is_file() and (source.suffix.lower() in _TEXT_SUFFIXES or is_parquet(source)):
-        if dataset not in ("folder", "gun"):
-            raise UsageError(f"--dataset {dataset} reads a folder, and {source} is a manifest.")
-        root = image_root or source.parent
-        return root, read_manifest(source, root, notation, skipped, False)
-    found = find_images(source) if source.is_dir() else _one_image(source)
-    if image_root:
-        raise UsageError("--image-root is for a manifest or a scene table, not for imagery itself.")
-    if found.files == [""]:
-        source, found = source.parent, Found([source.name], found.skipped)
-    elif found.files[:1] == [""]:
-        found.files[0] = "."
-    if dataset == "folder" and not found.files and not found.skipped:
-        raise InputError(
-            f"{source} holds no images. These kinds are looked for, at any depth: "
-            f"{' '.join(sorted(IMAGE_SUFFIXES))}."
-        )
-    listing = LAYOUTS[dataset](source, found)
-    skipped += found.skipped
-    return source, listing
-
-
-def _one_image(path: Path) -> Found:
-    suffix = path.suffix.lower()
-    if suffix in IMAGE_SUFFIXES or not path.exists():
-        return Found([""])
-    remedy = next((text for suffixes, text in _REMEDIES.items() if suffix in suffixes), None)
-    raise InputError(
-        f"{path} is not a folder, an image ({' '.join(sorted(IMAGE_SUFFIXES))}) or a manifest "
-        f"(.csv .tsv .parquet). {remedy or 'Convert it, or wrap it in a VRT.'}"
-    )
-
-
-def _shape(listed: Dataset, settings: dict[str, Any], options: ReadOptions) -> Dataset:
+def _shape(listed: Dataset, settings: dict[str, Any]) -> Dataset:
     """Select and tile, where the listing has not been so already."""
     splits, years = (
         settings[name] if settings[name] != listed.settings[name] else None
         for name in ("splits", "years")
     )
     listing = _select(listed._listing, splits or (), years or ())
-    skipped = list(listed.skipped)
+    skipped, paths = list(listed.skipped), listing["path"]
+    options = bind_options(
+        listed.read_options, len(paths), lambda row: files.join(listed.root, paths[row].as_py())
+    )
     if settings["tile"] and not listed.settings["tile"]:
         if listing["window"].null_count < len(listing):
             raise UsageError("This source lists tiles already. Leave --tile out.")
@@ -156,15 +187,17 @@ def _shape(listed: Dataset, settings: dict[str, Any], options: ReadOptions) -> D
         listing = cut_tiles(listing, listed.root, size, stride, options, skipped)
         if settings["dataset"] == "hiucd":
             listing = _hiucd.label_tiles(listed.root, listing, skipped)
-    return Dataset(listing, listed.root, options, settings, tuple(skipped))
+    return replace(
+        listed, _listing=listing, read_options=options, settings=settings, skipped=tuple(skipped)
+    )
 
 
 def _select(listing: pa.Table, splits: Sequence[str], years: Sequence[int]) -> pa.Table:
     if splits:
         if "split" not in listing.column_names:
             raise InputError(
-                "--splits needs a split for each scene, and this source has none. Give a manifest "
-                "with a split column, or split folders with --dataset millionaid, hiucd or gun."
+                "--splits needs a split for each scene, and this source has none. Put the images "
+                "in train, val and test folders, or give a manifest with a split column."
             )
         listing = _keep(listing, listing["split"], splits, "split", _one_spelling)
     if years:
@@ -179,7 +212,7 @@ def _one_spelling(split: str) -> str:
 def _years(listing: pa.Table) -> pa.ChunkedArray:
     if "year" in listing.column_names:
         return listing["year"]
-    if "date" in listing.column_names:
+    if "date" in listing.column_names and pa.types.is_date(listing["date"].type):
         return pc.year(listing["date"])
     raise InputError(
         "--years needs a year for each scene, and this source has none. Give a manifest with a "

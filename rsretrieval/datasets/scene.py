@@ -152,10 +152,7 @@ def _local_files(path: str) -> list[str]:
 
 def _parts(path: str) -> list[str]:
     """The files of a scene that is not one file: a product, or a Zarr store."""
-    from rsretrieval.datasets._band_files import band_files
-
-    def scene_files(path: str) -> list[str]:
-        return list(scene.files.values()) if (scene := band_files(path)) else []
+    from rsretrieval.datasets._products import scene_files
 
     is_store = path.lower().endswith(".zarr") and files.is_folder(path)
     if parts := (list(_all_files(path)) if is_store else scene_files(path)):

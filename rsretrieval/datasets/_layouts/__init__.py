@@ -1,16 +1,27 @@
 """Folder layouts. Each turns the image paths below a root into a listing."""
 
+import io
 import logging
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from rsretrieval._errors import InputError, StorageError
-from rsretrieval.datasets._layouts._folder_names import by_folder, mismatch, skip_strays, split_name
+from rsretrieval.datasets._layouts._folder_names import (
+    by_folder,
+    first_split,
+    mismatch,
+    root_levels,
+    skip_strays,
+    split_name,
+)
 from rsretrieval.datasets._layouts._hiucd import is_image_folder, is_mask_folder, list_hiucd
 from rsretrieval.datasets._walk import Found
 from rsretrieval.datasets.columns import make_listing
+from rsretrieval.datasets.files import ARCHIVE_SUFFIX, is_file, is_folder, open_file
 from rsretrieval.datasets.scene import Skipped
 
 _GUN_TREE = "[<split>/][<region>/]<class>/<image>, or a manifest as the source"
@@ -27,21 +38,48 @@ logger = logging.getLogger(__name__)
 
 
 def list_folder(root: Path, found: Found) -> pa.Table:
-    """Every image, with the name of its folder as its label."""
+    """Every image, with the name of its folder as its label, and its split if it lies in one."""
     labels: list[str | None] = []
+    splits: list[tuple[str | None, int]] = []
     masks = None
+    # A shard that is named as the source still has its split, as it would in its folder.
+    own = first_split(root_levels(root)[:1]) if not root.is_dir() else None
     for levels, files in by_folder(found.files):
         if any(map(is_mask_folder, levels)):
             masks = masks or "/".join(levels)
         # A folder named after the one product in it is that scene, not its class.
         if levels and len(files) == 1 and files[0].endswith(f"/{levels[-1]}"):
             levels.pop()
-        labels += [levels[-1] if levels else None] * len(files)
+        label = _last_class(levels)
+        if found.labels:
+            labels += (
+                _class_of(found.labels[f], levels) if f in found.labels else label for f in files
+            )
+        else:
+            labels += [label] * len(files)
+        splits.append((first_split(reversed(levels)) or own, len(files)))
     if masks:
         logger.warning(
-            "%s may hold masks, but is listed as scenes. For Hi-UCD, use --dataset hiucd.", masks
+            "%s may hold masks, but is listed as scenes. Leave it out with --exclude, or for "
+            "Hi-UCD use --dataset hiucd.",
+            masks,
         )
-    return make_listing({"path": found.files, "label": labels})
+    columns = {"path": found.files, "label": labels}
+    if not any(split for split, _ in splits):
+        return make_listing(columns)
+    names, counts = zip(*splits, strict=True)
+    rows = np.repeat(np.arange(len(names), dtype=np.int32), counts)
+    return make_listing(columns | {"split": pa.array(names, pa.string()).take(rows)})
+
+
+def _last_class(levels: list[str]) -> str | None:
+    return next((level for level in reversed(levels) if not split_name(level)), None)
+
+
+def _class_of(stated: str | None, levels: list[str]) -> str | None:
+    """A product names the folder that it lies in, which may be a split or an archive."""
+    name = ARCHIVE_SUFFIX.sub("", unicodedata.normalize("NFC", stated or ""))
+    return _last_class(levels[: levels.index(name) + 1]) if name in levels else None
 
 
 def list_gun(root: Path, found: Found) -> pa.Table:
@@ -53,7 +91,7 @@ def list_gun(root: Path, found: Found) -> pa.Table:
         if not levels:
             skip_strays(root, found, files, "gun")
             continue
-        split = next(filter(None, map(split_name, [*levels, root.name])), None)
+        split = first_split([*levels, root_levels(root)[0]])
         names = [level for level in levels if not split_name(level)]
         label = names.pop() if names else None
         columns["path"] += files
@@ -65,15 +103,18 @@ def list_gun(root: Path, found: Found) -> pa.Table:
 
 
 def list_millionaid(root: Path, found: Found) -> pa.Table:
-    lists = {split: root / name for split, name in _RSP_LISTS.items() if (root / name).is_file()}
-    if lists and (root / _RSP_IMAGES).is_dir():
+    lists = {split: root / name for split, name in _RSP_LISTS.items() if is_file(str(root / name))}
+    if lists and is_folder(str(root / _RSP_IMAGES)):
         return _list_rsp(root, found, lists)
     return _list_hierarchy(root, found)
 
 
 def _list_hierarchy(root: Path, found: Found) -> pa.Table:
-    above = [root.name] if split_name(root.name) else []
-    runs = [(_split_and_classes(levels, above), files) for levels, files in by_folder(found.files)]
+    above = [name for name in root_levels(root)[:1] if split_name(name)]
+    runs = [
+        (_split_and_classes(_from_split(levels, files[0]), above), files)
+        for levels, files in by_folder(found.files)
+    ]
     if any(is_image_folder(classes) for (_, classes), _ in runs):
         raise mismatch(root, found, "millionaid", _MILLIONAID_TREE)
     trained = [classes for (split, classes), _ in runs if split == "train"]
@@ -93,6 +134,12 @@ def _list_hierarchy(root: Path, found: Found) -> pa.Table:
     if not columns["path"] or (trained and not tops):
         raise mismatch(root, found, "millionaid", _MILLIONAID_TREE)
     return make_listing({name: pa.array(values, pa.string()) for name, values in columns.items()})
+
+
+def _from_split(levels: list[str], file: str) -> list[str]:
+    """Without the folders in which an archive wraps a split, as in `train.zip/MillionAID/train`."""
+    starts = [number for number, level in enumerate(levels) if split_name(level)]
+    return levels[starts[-1] :] if starts and ARCHIVE_SUFFIX.search(file) else levels
 
 
 def _split_and_classes(levels: list[str], above: list[str]) -> tuple[str | None, list[str]]:
@@ -129,7 +176,7 @@ def _list_rsp(root: Path, found: Found, lists: dict[str, Path]) -> pa.Table:
 def _read_label_list(path: Path, split: str, entries: dict[str, tuple[str, int, str]]) -> None:
     shared: dict[tuple[str, int, str], tuple[str, int, str]] = {}  # One tuple a class, not a line.
     try:
-        with path.open(encoding="utf-8-sig") as lines:
+        with io.TextIOWrapper(open_file(str(path)), "utf-8-sig") as lines:
             for number, line in enumerate(lines, 1):
                 words = line.split()
                 if not words:

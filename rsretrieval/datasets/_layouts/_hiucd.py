@@ -14,9 +14,16 @@ from PIL import Image
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets._checking import try_each
-from rsretrieval.datasets._layouts._folder_names import by_folder, mismatch, skip_strays, split_name
+from rsretrieval.datasets._layouts._folder_names import (
+    by_folder,
+    first_split,
+    mismatch,
+    root_levels,
+    skip_strays,
+)
 from rsretrieval.datasets._walk import Found
 from rsretrieval.datasets.columns import make_listing, with_column
+from rsretrieval.datasets.files import open_file
 from rsretrieval.datasets.scene import Skipped
 
 TILE = 256
@@ -62,8 +69,9 @@ def list_hiucd(root: Path, found: Found) -> pa.Table:
         place = "/".join(
             level for level in above if not is_mask_folder(level) and level.lower() != "image"
         )
-        names = [file.split("/", dated + 1)[-1] for file in files]
-        split = next(filter(None, map(split_name, [*above, root.name, root.parent.name])), None)
+        below = len(levels) - dated  # counted from the end, as an archive may be a level more
+        names = ["/".join(file.split("/")[-max(below, 1) :]) for file in files]
+        split = first_split([*above, *root_levels(root)])
         if years := _YEARS.fullmatch(date):
             for name, file in zip(names, files, strict=True):
                 masks[place, years[2], name] = (file, 1)
@@ -115,9 +123,9 @@ def label_tiles(root: Path, tiles: pa.Table, skipped: list[Skipped]) -> pa.Table
 
 def _read_mask(path: Path, images: set[Path]) -> NDArray[Any]:
     try:
-        with Image.open(path) as mask:
+        with open_file(str(path)) as file, Image.open(file) as mask:
             for image_path in sorted(images):
-                with Image.open(image_path) as image:
+                with open_file(str(image_path)) as other, Image.open(other) as image:
                     if image.size != mask.size:
                         raise InputError(f"the mask is {mask.size} px and its image {image.size}")
             if mask.mode not in ("RGB", "RGBA", "P"):
