@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rsretrieval.datasets import Window, open_dataset
-from rsretrieval.datasets._tiling import tile_windows
+from rsretrieval.datasets.scene import tile_windows
 from support.trees import geotiff, picture, touch
 
 

@@ -1,5 +1,9 @@
 """Miniature datasets with the real layouts."""
 
+import io
+import tarfile
+import zipfile
+
 import numpy as np
 from PIL import Image
 
@@ -66,3 +70,24 @@ def hiucd(root):
         picture(root / f"{split}/image/{year}/7.png", 512, 512, seed)
     save(root / "train/mask/2018_2019/7.png", hiucd_mask(512))
     return root
+
+
+def members_of(folder, prefix=""):
+    files = sorted(file for file in folder.rglob("*") if file.is_file())
+    return {prefix + file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+
+
+def archive(path, members, stored=False):
+    """A zip or a tar, by its name, of `members`: a dict of bytes by name."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path, "w", 0 if stored else zipfile.ZIP_DEFLATED) as file:
+            for name, content in members.items():
+                file.writestr(name, content)
+        return path
+    with tarfile.open(path, "w" if path.suffix == ".tar" else f"w:{path.suffix[1:]}") as file:
+        for name, content in members.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            file.addfile(entry, io.BytesIO(content))
+    return path

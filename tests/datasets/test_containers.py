@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import rasterio.shutil
+
+from rsretrieval import InputError
+from rsretrieval.datasets import open_dataset, prepare
+from support.trees import archive, geotiff, members_of
+
+DRIVERS = {"gpkg": "GPKG", "mbtiles": "MBTiles", "nc": "netCDF", "zarr": "Zarr"}
+VALUES = np.random.default_rng(0).integers(1, 255, (3, 32, 32), np.uint8)
+
+
+def write(tmp_path, suffix):
+    path = tmp_path / "d" / f"ortho.{suffix}"
+    path.parent.mkdir(exist_ok=True)
+    rasterio.shutil.copy(geotiff(tmp_path / "a.tif", VALUES), path, driver=DRIVERS[suffix])
+    return path
+
+
+@pytest.mark.parametrize("place", ["named", "folder", "zip"])
+@pytest.mark.parametrize("suffix", DRIVERS)
+def test_a_container_is_one_located_picture(tmp_path, suffix, place):
+    source = write(tmp_path, suffix)
+    if place != "named":
+        source = source.parent
+    if place == "zip":
+        source = archive(tmp_path / "d.zip", members_of(source))
+    dataset = open_dataset(source)
+    assert [scene.id for scene in dataset] == [f"ortho.{suffix}"]
+    pixels = dataset.read(dataset[0])
+    assert pixels.bands == ("red", "green", "blue")
+    assert pixels.footprint.bbox == pytest.approx((15, 45.1506, 15.0041, 45.1535), abs=3e-4)
+    if suffix != "mbtiles":  # which is resampled to Web Mercator
+        assert np.array_equal(pixels.data, VALUES)
+
+
+def test_a_zipped_zarr_store(tmp_path):
+    dataset = open_dataset(archive(tmp_path / "a.zarr.zip", members_of(write(tmp_path, "zarr"))))
+    assert np.array_equal(dataset.read(dataset[0]).data, VALUES)
+
+
+def test_netcdf_variables_are_named_bands(tmp_path):
+    path = tmp_path / "a.nc"
+    with rasterio.open(geotiff(tmp_path / "a.tif", VALUES.astype("uint16") * 10), "r+") as file:
+        for band, name in enumerate(("nir", "red", "green"), 1):
+            file.update_tags(band, NETCDF_VARNAME=name)
+    rasterio.shutil.copy(tmp_path / "a.tif", path, driver="netCDF")
+    dataset = open_dataset(path)
+    assert dataset.read(dataset[0]).bands == ("nir", "red", "green")
+
+
+def test_a_time_series_is_not_taken_for_colours(tmp_path):
+    with rasterio.open(geotiff(tmp_path / "a.tif", VALUES), "r+") as file:
+        file.update_tags(
+            NETCDF_DIM_EXTRA="{time}", NETCDF_DIM_time_DEF="{3,4}", NETCDF_DIM_time_VALUES="{1,2,3}"
+        )
+    rasterio.shutil.copy(tmp_path / "a.tif", tmp_path / "a.nc", driver="netCDF")
+    with pytest.raises(InputError, match="several times"):
+        open_dataset(tmp_path / "a.nc", tile=16)
+
+
+def test_a_container_that_cannot_be_read_is_reported(tmp_path):
+    several = write(tmp_path, "gpkg")
+    options = {"APPEND_SUBDATASET": "YES", "RASTER_TABLE": "second"}
+    rasterio.shutil.copy(tmp_path / "a.tif", several, driver="GPKG", **options)
+    cut = write(tmp_path, "mbtiles")
+    cut.write_bytes(cut.read_bytes()[:200])
+    (tmp_path / "d/empty.zarr").mkdir()
+    write(tmp_path, "nc")
+    summary = prepare(tmp_path / "d", tmp_path / "scenes.parquet")
+    assert (summary.scenes, len(summary.skipped)) == (1, 3)
+    assert "holds 2 rasters" in summary.skipped[1].reason
