@@ -1,7 +1,6 @@
 import gzip
 import io
 import json
-import os
 import tarfile
 import zipfile
 
@@ -56,7 +55,7 @@ def test_an_archive_reads_as_its_folder_does(folder, tmp_path, name):
     assert packed[-1].footprint.bbox == pytest.approx((11.6, 48.4, 13.2, 50))
     assert packed.recognised == "5 images; 1 other file and 1 sidecar passed over"
     assert [scene.id for scene in open_dataset(path / "train/sea")] == ["2.png"]
-    assert os.listdir(path.parent) == [name]
+    assert list(path.parent.iterdir()) == [path]
 
 
 @pytest.mark.parametrize("name", ["a.zip", "a.tar.gz", "a.tar.xz"])
@@ -290,5 +289,5 @@ def test_a_truncated_download_is_never_taken_for_a_shorter_one(folder, tmp_path,
     whole = archive(tmp_path / name, members_of(folder), stored="stored" in name).read_bytes()
     for length in 0, 100, 2048, len(whole.rstrip(b"\0")) * 3 // 4:
         (tmp_path / name).write_bytes(whole[:length])
-        with pytest.raises(RSRetrievalError, match="damaged.*copy it again"):
+        with pytest.raises(RSRetrievalError, match=r"damaged.*copy it again"):
             open_dataset(tmp_path / name)

@@ -220,7 +220,7 @@ def test_a_server_cannot_name_local_files(server, home, tmp_path):
 
 def test_only_what_the_user_names_or_allows_is_fetched(server, home, tmp_path):
     item = remote_item(server, home, tmp_path)
-    with pytest.raises(InputError, match="on the network.*--allow-network"):
+    with pytest.raises(InputError, match=r"on the network.*--allow-network"):
         open_dataset(item.parent)
     manifest = tmp_path / "list.csv"
     manifest.write_text(f"path\nmine/a.json\n{server.url}/a/visual.tif?{TOKEN}\n")
