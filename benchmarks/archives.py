@@ -83,7 +83,9 @@ def embed(source: Path, tile: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as output:
         options = ["-o", output, "--model", "builtin", "--tile", str(tile)]
         start, peak = time.perf_counter(), 0.0
-        with subprocess.Popen([sys.executable, "-m", "rsretrieval", "embed", source, *options]) as job:
+        with subprocess.Popen(
+            [sys.executable, "-m", "rsretrieval", "embed", source, *options]
+        ) as job:
             while job.poll() is None:
                 peak = max(peak, resident_mb(job.pid))
                 time.sleep(_SAMPLE_SECONDS)

@@ -47,8 +47,6 @@ def make_source(home: Path, files: int) -> None:
             manifest.write(f"{path},leaf_{leaf},{place},2020-01-{number % 28 + 1:02},{share:.4f}\n")
 
 
-
-
 def compare(source: list[str], table: Path, checkouts: dict[str, Path], rounds: int) -> Figures:
     """The fastest of several runs of each checkout."""
     # -P keeps the current folder, which may be a checkout too, off the path.

@@ -30,6 +30,7 @@ def describe_parquet(images: ParquetImages, names: Sequence[str], notation: Nota
     ]
     with images.opened() as file:
         table = file.read(plain)
+        table.validate(full=True)
     if not plain:
         return pa.table({"path": names})
     table = table.take([images.members[name].offset for name in names])

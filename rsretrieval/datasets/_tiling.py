@@ -10,11 +10,12 @@ import pyarrow as pa
 
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import UsageError
-from rsretrieval.datasets._checking import try_each
+from rsretrieval._isolation import start_helper
+from rsretrieval.datasets._checking import probe_safely, try_each
 from rsretrieval.datasets._dataset import Dataset
 from rsretrieval.datasets.columns import WINDOW_TYPE, with_column
 from rsretrieval.datasets.files import join
-from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, ReadOptions, export_tile, probe
+from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, ReadOptions, export_tile
 from rsretrieval.datasets.scene import Scene, Skipped, Window, tile_windows
 
 
@@ -30,7 +31,7 @@ def cut_tiles(
     paths, places = images["path"].to_pylist(), images["geometry"].to_pylist()
 
     def cut(row: int) -> list[tuple[Window | None, bytes | None]]:
-        info = probe(join(root, paths[row]), options)
+        info = probe_safely(join(root, paths[row]), options)
         windows = tile_windows(info.width, info.height, tile, stride)
         if not windows:
             return [(None, places[row])]
@@ -38,6 +39,7 @@ def cut_tiles(
         footprints = map(info.footprint, windows)
         return [(w, f.wkb if f else places[row]) for w, f in zip(windows, footprints, strict=True)]
 
+    start_helper()
     # Flat arrays, since a million images give millions of tiles.
     rows, ends, numbers = array("q"), array("i", [0]), array("i")
     geometries: list[bytes | None] = []

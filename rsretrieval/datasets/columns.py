@@ -151,7 +151,9 @@ def read_text(path: Path) -> str:
 
 def read_parquet(path: Path) -> pa.Table:
     try:
-        return open_parquet(path).read()
+        table = open_parquet(path).read()
+        table.validate(full=True)  # Without page checksums, text can be damaged unnoticed.
+        return table
     except (pa.ArrowException, OSError, ValueError) as error:
         raise _damaged(path, error) from error
 

@@ -41,12 +41,19 @@ def test_a_zipped_zarr_store(tmp_path):
 
 def test_netcdf_variables_are_named_bands(tmp_path):
     path = tmp_path / "a.nc"
-    with rasterio.open(geotiff(tmp_path / "a.tif", VALUES.astype("uint16") * 10), "r+") as file:
-        for band, name in enumerate(("nir", "red", "green"), 1):
-            file.update_tags(band, NETCDF_VARNAME=name)
-    rasterio.shutil.copy(tmp_path / "a.tif", path, driver="netCDF")
+    for values, name in zip(VALUES, ("nir", "red", "green"), strict=True):
+        with rasterio.open(
+            geotiff(tmp_path / "a.tif", values[None].astype("uint16")), "r+"
+        ) as file:
+            file.update_tags(1, NETCDF_VARNAME=name)
+        rasterio.shutil.copy(
+            tmp_path / "a.tif", path, driver="netCDF", APPEND_SUBDATASET=path.exists()
+        )
     dataset = open_dataset(path)
-    assert dataset.read(dataset[0]).bands == ("nir", "red", "green")
+    pixels = dataset.read(dataset[0])
+    assert np.array_equal(
+        pixels.data[[pixels.bands.index(b) for b in ("nir", "red", "green")]], VALUES
+    )
 
 
 def test_a_time_series_is_not_taken_for_colours(tmp_path):

@@ -13,10 +13,17 @@ from click.testing import CliRunner
 from rsretrieval import Catalog, InputError, RSRetrievalError
 from rsretrieval.cli import main
 from rsretrieval.datasets import open_dataset, prepare
-from support.stac_server import file_server, stored_bands, write_catalog, write_item, write_json
+from support.stac_server import (
+    KEYS,
+    file_server,
+    stored_bands,
+    write_catalog,
+    write_item,
+    write_json,
+)
 from support.trees import geotiff, picture
 
-TOKEN = "sig=s3cr3t"
+TOKEN = "sig=s3cr3t/s3cr3t"
 
 
 @pytest.fixture
@@ -42,10 +49,16 @@ def remote_item(server, home, local, query="", side=32):
     return write_json(local / "mine" / "a.json", item)
 
 
+def in_item_order(pixels):
+    return pixels.data[[pixels.bands.index(band) for band in KEYS]]
+
+
 def assert_reflectance(dataset, scene, number=1, side=32):
     pixels = dataset.read(scene)
-    assert (pixels.bands, pixels.units) == (("blue", "green", "red", "nir"), "reflectance")
-    np.testing.assert_allclose(pixels.data, stored_bands(number, side) - 1000.0, atol=0.01)
+    assert (len(pixels.bands), pixels.units) == (4, "reflectance")
+    np.testing.assert_allclose(
+        in_item_order(pixels), stored_bands(number, side) - 1000.0, atol=0.01
+    )
 
 
 @pytest.fixture
@@ -156,7 +169,7 @@ def test_a_remote_catalog_is_built_without_showing_or_storing_its_signature(
 def test_a_tile_of_a_remote_asset_costs_a_part_of_the_file(server, home, tmp_path):
     dataset = open_dataset(remote_item(server, home, tmp_path, side=1024), tile=64)
     expected = stored_bands(1, 1024)[:, -64:, -64:] - 1000.0
-    np.testing.assert_allclose(dataset.read(dataset[-1]).data, expected, atol=0.01)
+    np.testing.assert_allclose(in_item_order(dataset.read(dataset[-1])), expected, atol=0.01)
     assert server.sent < 4 * (home / "a/red.tif").stat().st_size / 4
 
 

@@ -13,6 +13,7 @@ from rsretrieval._errors import InputError, StorageError
 from rsretrieval.datasets._layouts._folder_names import (
     by_folder,
     first_split,
+    is_in_shard,
     mismatch,
     root_levels,
     skip_strays,
@@ -41,16 +42,17 @@ def list_folder(root: Path, found: Found) -> pa.Table:
     """Every image, with the name of its folder as its label, and its split if it lies in one."""
     labels: list[str | None] = []
     splits: list[tuple[str | None, int]] = []
-    masks = None
+    masks, is_hiucd = None, False
     # A shard that is named as the source still has its split, as it would in its folder.
     own = first_split(root_levels(root)[:1]) if not root.is_dir() else None
     for levels, files in by_folder(found.files):
         if any(map(is_mask_folder, levels)):
             masks = masks or "/".join(levels)
+        is_hiucd = is_hiucd or is_image_folder(levels)
         # A folder named after the one product in it is that scene, not its class.
         if levels and len(files) == 1 and files[0].endswith(f"/{levels[-1]}"):
             levels.pop()
-        label = _last_class(levels)
+        label = None if is_in_shard(files[0]) else _last_class(levels)
         if found.labels:
             labels += (
                 _class_of(found.labels[f], levels) if f in found.labels else label for f in files
@@ -58,12 +60,10 @@ def list_folder(root: Path, found: Found) -> pa.Table:
         else:
             labels += [label] * len(files)
         splits.append((first_split(reversed(levels)) or own, len(files)))
+    if is_hiucd:
+        logger.warning("Years are taken for classes here. For Hi-UCD, use --dataset hiucd.")
     if masks:
-        logger.warning(
-            "%s may hold masks, but is listed as scenes. Leave it out with --exclude, or for "
-            "Hi-UCD use --dataset hiucd.",
-            masks,
-        )
+        logger.warning("%s may hold masks, but is listed as scenes. See --exclude.", masks)
     columns = {"path": found.files, "label": labels}
     if not any(split for split, _ in splits):
         return make_listing(columns)

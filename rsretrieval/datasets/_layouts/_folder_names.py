@@ -40,6 +40,11 @@ def by_folder(files: list[str]) -> Iterator[tuple[list[str], list[str]]]:
         yield (_unpacked(levels) if "." in folder else levels), list(run)
 
 
+def is_in_shard(file: str) -> bool:
+    """Whether an image lies directly in a Parquet file or a numbered tar, and so in no class."""
+    return _SHARD.search(file.rpartition("/")[0]) is not None
+
+
 def root_levels(root: Path) -> list[str]:
     """The names of the root and of the folder above it, which may be a split's."""
     return [level for name in (root.name, root.parent.name) for level in _unpacked([name]) or [""]]

@@ -82,7 +82,7 @@ def read_document(path: str) -> Document:
         if not files.is_url(path):
             return _read_document(path, files.file_stamp(path))
         files.check_access(path)
-        return _read_document(path, time.monotonic() // _FRESH_SECONDS)
+        return _read_document(path, (files.address_of(path), time.monotonic() // _FRESH_SECONDS))
     except FileNotFoundError as error:
         raise NotFoundError(f"{path} is not there: {error.strerror}.") from error
     except OSError as error:

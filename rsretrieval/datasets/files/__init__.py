@@ -28,7 +28,7 @@ from typing import IO, Any
 from rsretrieval._errors import InputError
 from rsretrieval._text import format_size
 from rsretrieval.datasets.files import _http
-from rsretrieval.datasets.files._archives import Archive, Member, archive_kind, inflation_limit
+from rsretrieval.datasets.files._archives import Archive, archive_kind, inflation_limit
 from rsretrieval.datasets.files._http import (
     NetworkError,
     address_of,
@@ -201,33 +201,36 @@ class GdalFile:
 
     name: str = field(repr=False)
     settings: dict[str, Any] = field(default_factory=dict)
-    _memory: Any = None
+    _copies: list[Any] = field(default_factory=list)
 
     def close(self) -> None:
-        if self._memory is not None:
-            self._memory.close()
+        for copy in self._copies:
+            copy.close()
 
 
 def for_gdal(path: str) -> GdalFile:
     if is_url(path):
-        check_access(path)
-        return GdalFile(f"/vsicurl/{_http.quoted(_http.address_of(path))}", _http.gdal_settings())
+        return GdalFile(_http.gdal_name(path), _http.gdal_settings())
     if _status(path):
         return GdalFile(path)
     archive, name = locate(path)
-    member, native = archive.members.get(name), _gdal_name(path)
-    if member is None and not archive.starting_with(f"{name}/"):
-        archive.member(name)  # raises the reason
     # GDAL searches an archive's whole index for each name, so it is given one only when needed.
-    if member and not (native and _has_neighbours(archive, name)):
-        content = archive.bytes_of(member)
-        if name.lower().endswith(_NEEDS_NO_NAME) and (span := _span_on_disk(content)):
+    if name in archive.members and not name.lower().endswith(".vrt"):
+        content = archive.bytes_of(archive.members[name])
+        beside = archive.starting_with(f"{name.rpartition('.')[0] or name}.")
+        sidecars = [
+            other for other in beside if _SIDECAR.search(other) and "/" not in other[len(name) :]
+        ]
+        span = _span_on_disk(content)
+        if span and not sidecars and name.lower().endswith(_NEEDS_NO_NAME):
             return GdalFile(f"/vsisubfile/{span[1]}_{content.size},{span[0]}", _NO_SIDECARS)
-        if not native or content.size <= _SMALL_BYTES:
-            return _in_memory(path, archive, member)
-    if not native:
-        raise InputError(f"{path} cannot be read inside this kind of archive. Unpack it first.")
-    return GdalFile(native, {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"})
+        if content.size <= _SMALL_BYTES or not _gdal_name(path):
+            return _in_memory(archive, [name, *sidecars])
+    elif not archive.starting_with(f"{name}/"):  # which would make it a Zarr store
+        archive.member(name)
+    if native := _gdal_name(path):
+        return GdalFile(native, {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"})
+    raise InputError(f"{path} cannot be read inside this kind of archive. Unpack it first.")
 
 
 def open_archive(path: str) -> Archive:
@@ -244,11 +247,6 @@ def _status(path: str) -> os.stat_result | None:
         return None if is_url(path) else os.stat(path)  # noqa: PTH116
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return None
-
-
-def _has_neighbours(archive: Archive, name: str) -> bool:
-    beside = archive.starting_with(f"{name.rpartition('.')[0]}.")
-    return name.lower().endswith(".vrt") or any(map(_SIDECAR.search, beside))
 
 
 def _span_on_disk(content: Bytes) -> tuple[str, int] | None:
@@ -270,14 +268,23 @@ def _gdal_name(path: str) -> str | None:
     return f"/{archive.gdal_system}/{{{outer}}}/{name}"
 
 
-def _in_memory(path: str, archive: Archive, member: Member) -> GdalFile:
+def _in_memory(archive: Archive, names: list[str]) -> GdalFile:
+    """A copy of the first member, with the others beside it."""
+    import uuid
+
     import rasterio
 
-    if member.size > _MOST_IN_MEMORY:
-        raise InputError(f"{path} is too large to read inside this kind of archive. Unpack it.")
-    suffix = re.search(r"\.(\w+)$", path)
-    memory = rasterio.MemoryFile(archive.read(member), ext=suffix[1] if suffix else "bin")
-    return GdalFile(memory.name, _NO_SIDECARS, memory)
+    if sum(archive.members[name].size for name in names) > _MOST_IN_MEMORY:
+        raise InputError(
+            f"{archive.path}/{names[0]} is too large to read inside this kind of archive. "
+            "Unpack it first."
+        )
+    folder = uuid.uuid4().hex
+    copies = [
+        rasterio.MemoryFile(archive.read(archive.members[name]), folder, name.rpartition("/")[2])
+        for name in names
+    ]
+    return GdalFile(copies[0].name, {}, copies)
 
 
 def locate(path: str) -> tuple[Archive, str]:

@@ -6,10 +6,12 @@ address is kept here, in memory, and is used only to make a request.
 
 import errno
 import hashlib
+import itertools
 import logging
 import os
 import re
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -35,14 +37,14 @@ _BUCKET_HOSTS = {"s3": "https://{}.s3.amazonaws.com/", "gs": "https://storage.go
 _PASSING_FAULTS = frozenset({408, 425, 429, 500, 502, 503, 504})
 _FIRST_PAUSE_SECONDS = 0.5
 _STATUS_SECONDS = 300  # for which a remote file's size and version are trusted
-_REMEDIES = {
-    401: "it needs a signed address, or the signature has expired. Sign it again",
-    403: "it needs a signed address, or the signature has expired. Sign it again",
-}
+_SIGN_AGAIN = "it needs a signed address, or the signature has expired. Sign it again"
 
 _addresses: dict[str, str] = {}  # by public name
 _sources: set[str] = set()  # what the user named, and the documents that it links to
 _assets: set[str] = set()  # what those documents list
+# GDAL's messages also quote what follows an address's last slash, which is no URL by itself.
+_last_levels: deque[str] = deque(maxlen=256)
+_openings = itertools.count()
 _allowed: ContextVar[bool] = ContextVar("network_allowed", default=False)
 
 
@@ -56,7 +58,10 @@ def is_url(path: str) -> bool:
 
 def redact(text: str) -> str:
     """A text without the queries and passwords of the URLs in it."""
-    return _QUERY.sub(r"\1", _PASSWORD.sub("", text))
+    text = _QUERY.sub(r"\1", _PASSWORD.sub("", text))
+    for secret in list(_last_levels):
+        text = text.replace(secret, "")
+    return text
 
 
 def public_name(address: str) -> str:
@@ -135,9 +140,20 @@ def _limits() -> tuple[int, int]:
     return _setting("RSR_HTTP_TIMEOUT", 60, 1), _setting("RSR_HTTP_RETRIES", 3, 0)
 
 
+def gdal_name(name: str) -> str:
+    check_access(name)
+    address = quoted(address_of(name))
+    _, mark, query = address.partition("?")
+    if len(secret := (mark + query).rpartition("/")[2]) > 3 and secret not in _last_levels:
+        _last_levels.append(secret)
+    _redact_gdal_log()
+    # GDAL remembers a passing fault for as long as it runs. A fragment, which is never sent,
+    # makes each opening a new file to it.
+    return f"/vsicurl/{address}#{next(_openings)}"
+
+
 def gdal_settings() -> dict[str, Any]:
     seconds, retries = _limits()
-    _redact_gdal_log()
     return {
         "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",  # no requests for sidecars
         "GDAL_PAM_ENABLED": "NO",
@@ -178,7 +194,7 @@ def fetch(name: str, limit: int, first: int | None = None) -> tuple[bytes, Mappi
             if error.code in (404, 410):
                 raise FileNotFoundError(errno.ENOENT, f"the server answers {cause}", name) from None
             if error.code not in _PASSING_FAULTS:
-                remedy = _REMEDIES.get(error.code, "check the address")
+                remedy = _SIGN_AGAIN if error.code in (401, 403) else "check the address"
                 raise OSError(errno.EIO, f"the server answers {cause}; {remedy}", name) from None
         except InputError:
             raise
