@@ -4,6 +4,7 @@ import rasterio.shutil
 
 from rsretrieval import InputError
 from rsretrieval.datasets import open_dataset, prepare
+from support.stac_server import write_json
 from support.trees import archive, geotiff, members_of
 
 DRIVERS = {"gpkg": "GPKG", "mbtiles": "MBTiles", "nc": "netCDF", "zarr": "Zarr"}
@@ -39,21 +40,31 @@ def test_a_zipped_zarr_store(tmp_path):
     assert np.array_equal(dataset.read(dataset[0]).data, VALUES)
 
 
-def test_netcdf_variables_are_named_bands(tmp_path):
-    path = tmp_path / "a.nc"
-    for values, name in zip(VALUES, ("nir", "red", "green"), strict=True):
-        with rasterio.open(
-            geotiff(tmp_path / "a.tif", values[None].astype("uint16")), "r+"
-        ) as file:
-            file.update_tags(1, NETCDF_VARNAME=name)
-        rasterio.shutil.copy(
-            tmp_path / "a.tif", path, driver="netCDF", APPEND_SUBDATASET=path.exists()
-        )
-    dataset = open_dataset(path)
+def write_variable(folder, values, dimensions, **attributes):
+    """One array of a Zarr store, as xarray writes it."""
+    layout = {"shape": values.shape, "chunks": values.shape, "dtype": values.dtype.str}
+    plain = {"compressor": None, "fill_value": None, "filters": None, "order": "C"}
+    write_json(folder / ".zarray", layout | plain | {"zarr_format": 2})
+    write_json(folder / ".zattrs", attributes | {"_ARRAY_DIMENSIONS": dimensions})
+    (folder / ".".join("0" * max(values.ndim, 1))).write_bytes(values.tobytes())
+
+
+def test_variables_on_one_grid_are_named_bands(tmp_path):
+    store, names = tmp_path / "a.zarr", ("nir", "red", "green")
+    write_json(store / ".zgroup", {"zarr_format": 2})
+    write_variable(store / "x", 500_005.0 + 10 * np.arange(32), ["x"])
+    write_variable(store / "y", 4_999_995.0 - 10 * np.arange(32), ["y"])
+    wkt = rasterio.CRS.from_epsg(32633).to_wkt()
+    write_variable(store / "spatial_ref", np.array(0), [], crs_wkt=wkt)
+    for values, name in zip(VALUES, names, strict=True):
+        write_variable(store / name, values.astype("uint16"), ["y", "x"])
+    dataset = open_dataset(store)
     pixels = dataset.read(dataset[0])
-    assert np.array_equal(
-        pixels.data[[pixels.bands.index(b) for b in ("nir", "red", "green")]], VALUES
-    )
+    assert np.array_equal(pixels.data[[pixels.bands.index(name) for name in names]], VALUES)
+    assert pixels.footprint.bbox == pytest.approx((15, 45.1506, 15.0041, 45.1535), abs=3e-4)
+    write_variable(store / "coarse", VALUES[0, ::2, ::2].copy(), ["y2", "x2"])
+    with pytest.raises(InputError, match="several grids"):
+        dataset.read(dataset[0])
 
 
 def test_a_time_series_is_not_taken_for_colours(tmp_path):

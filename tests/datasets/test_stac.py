@@ -8,6 +8,7 @@ import uuid
 
 import numpy as np
 import pytest
+import rasterio.shutil
 from click.testing import CliRunner
 
 from rsretrieval import Catalog, InputError, RSRetrievalError
@@ -166,11 +167,15 @@ def test_a_remote_catalog_is_built_without_showing_or_storing_its_signature(
     assert not [file for file in stored if b"s3cr3t" in file.read_bytes()]
 
 
-def test_a_tile_of_a_remote_asset_costs_a_part_of_the_file(server, home, tmp_path):
-    dataset = open_dataset(remote_item(server, home, tmp_path, side=1024), tile=64)
-    expected = stored_bands(1, 1024)[:, -64:, -64:] - 1000.0
-    np.testing.assert_allclose(in_item_order(dataset.read(dataset[-1])), expected, atol=0.01)
-    assert server.sent < 4 * (home / "a/red.tif").stat().st_size / 4
+def test_a_tile_of_a_remote_cog_costs_a_part_of_the_file(server, home, tmp_path):
+    values = np.random.default_rng(0).integers(1, 256, (3, 1024, 1024), np.uint8)
+    home.mkdir(parents=True)
+    tiling = {"driver": "COG", "blocksize": 128, "overviews": "NONE", "compress": "NONE"}
+    rasterio.shutil.copy(geotiff(tmp_path / "a.tif", values), home / "a.tif", **tiling)
+    item = write_item(tmp_path / "a") | {"assets": {"image": {"href": f"{server.url}/a.tif"}}}
+    dataset = open_dataset(write_json(tmp_path / "a.json", item), tile=128, units="picture")
+    assert np.array_equal(dataset.read(dataset[-1]).data, values[:, -128:, -128:])
+    assert server.sent < values.size / 4
 
 
 @pytest.mark.parametrize("fault", [503, "truncated", "slow"])
@@ -285,3 +290,15 @@ def test_new_signatures_embed_nothing_again_but_new_band_fields_do(server, home,
     content["assets"]["red"]["raster:bands"][0]["offset"] = 0
     write_json(item, content)
     assert embedded() == 1
+
+
+def test_a_fault_at_one_tile_does_not_spoil_the_next(server, home):
+    values = np.random.default_rng(0).integers(1, 256, (3, 512, 256), np.uint8)
+    geotiff(home / "a.tif", values)
+    dataset = open_dataset(f"{server.url}/a.tif", tile=256, units="picture")
+    dataset.read(dataset[0])
+    server.fail("a.tif", *[503] * 99)
+    with pytest.raises(InputError, match="503"):
+        dataset.read(dataset[1])
+    server.faults.clear()
+    assert np.array_equal(dataset.read(dataset[1]).data, values[:, 256:])
