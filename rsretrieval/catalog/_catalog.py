@@ -17,16 +17,19 @@ from numpy.typing import NDArray
 from rsretrieval._errors import InputError, NotFoundError, UsageError
 from rsretrieval.catalog._bundle import LEAST_SHARED_HITS, Agreement, export_bundle, locate
 from rsretrieval.catalog._conditions import Where
-from rsretrieval.catalog._copies import find_duplicates
 from rsretrieval.catalog._evaluation import Evaluation, evaluate
+from rsretrieval.catalog._examples import Examples
 from rsretrieval.catalog._filters import Day, Filter
+from rsretrieval.catalog._finding import Finder
 from rsretrieval.catalog._hits import Added, Hit
 from rsretrieval.catalog._indexing import build_catalog, compacted
+from rsretrieval.catalog._marks import Marks, read_ids
 from rsretrieval.catalog._neighbours import Search
-from rsretrieval.catalog._places import row_at
-from rsretrieval.catalog._queries import Examples
-from rsretrieval.catalog._results import Hits, StoredHits, hits_of
-from rsretrieval.catalog._snapshot import Snapshot
+from rsretrieval.catalog._places import Area, row_at
+from rsretrieval.catalog._queries import READ_OPTIONS, Queries, Query
+from rsretrieval.catalog._results import Hits, StoredHits, hits_of, with_surroundings
+from rsretrieval.catalog._snapshot import Selection, Snapshot
+from rsretrieval.datasets.files import is_folder
 from rsretrieval.features.encoders import BoundEncoder, Exported, encoder_from_spec
 from rsretrieval.index.store import MAGIC, BuildOptions, Editor, IndexState, editing
 
@@ -40,6 +43,9 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 Ids = str | int | Hit | Iterable[str | int | Hit]
 
+_NO_EXAMPLES = ()
+_CATALOG_OPTIONS = ("learn", "tile", "stride")  # of a build; the others are the index's
+
 
 class Catalog:
     """Scenes, their embeddings and the encoder that made them, in one .rsr file.
@@ -49,10 +55,12 @@ class Catalog:
 
     _state: Snapshot | None
     _root: str | None
+    _allow_network: bool
     _bundle: Exported | None
     _encoder_options: dict[str, Any]
     _bound: BoundEncoder | None
     _loading: threading.Lock
+    _updating: threading.Lock
 
     def __init__(self, *_: object) -> None:
         raise TypeError("Use Catalog.build(features, path) or Catalog.open(path).")
@@ -64,6 +72,7 @@ class Catalog:
         """Index a features folder, or others' Parquet, .npy or HDF5, and return it open.
 
         The options are those of `EdgeANN.build`. `max_size` counts the scene records too.
+        `learn=True` learns a map from the labels. `tile` and `stride` pool rasters of embeddings.
         """
         build_catalog(Path(features), Path(path), options | {"metric": metric})
         return cls.open(path)
@@ -74,7 +83,7 @@ class Catalog:
 
         A path will not do if it names a file other than an index, which `build` would replace.
         """
-        BuildOptions.checked(**options)
+        BuildOptions.checked(**{k: v for k, v in options.items() if k not in _CATALOG_OPTIONS})
         if (file := Path(path)).is_file() and file.suffix.lower() != ".rsr":
             with file.open("rb") as existing:
                 if existing.read(len(MAGIC)) not in (MAGIC, b""):
@@ -88,22 +97,26 @@ class Catalog:
         root: PathLike | None = None,
         weights: PathLike | None = None,
         encoder: Encoder | Model | None = None,
+        allow_network: bool = False,
     ) -> Self:
         """Open an index or a bundle as it is now.
 
         Args:
+            path: An .rsr file or a bundle's folder.
             root: Where the imagery has moved: the folder that scene ids start from.
             weights: Where the encoder's weights have moved.
             encoder: Your own encoder, if it made the embeddings, or one from `load_encoder`.
+            allow_network: Let thumbnails and `duplicates` fetch scenes that the index names by URL.
         """
-        if root is not None and not Path(root).is_dir():
+        if root is not None and not is_folder(str(Path(root).absolute())):
             raise NotFoundError(f"The root {os.fspath(root)} is not a folder. Check the path.")
         self = cls.__new__(cls)
         file, self._bundle = locate(path)
         self._root = None if root is None else os.path.normpath(Path(root).absolute())
         self._encoder_options = {"weights": weights, "encoder": encoder}
         self._bound, self._loading = None, threading.Lock()
-        self._state = Snapshot(IndexState(file.absolute()), self._root)
+        self._allow_network, self._updating = allow_network, threading.Lock()
+        self._state = self._snapshot_of(IndexState(file.absolute()))
         return self
 
     def search(
@@ -114,14 +127,16 @@ class Catalog:
         id: str | int | None = None,
         at: Sequence[float] | None = None,
         window: Sequence[int] | None = None,
-        like: Any = (),
-        unlike: Any = (),
+        like: Any = _NO_EXAMPLES,
+        unlike: Any = _NO_EXAMPLES,
         exclude_source: bool = False,
+        exclude_overlap: bool = False,
         bbox: Sequence[float] | None = None,
         label: str | Iterable[str] | None = None,
         since: Day | None = None,
         until: Day | None = None,
         where: Where | None = None,
+        area: Area | None = None,
         effort: int | None = None,
         recall: float | None = None,
         exact: bool = False,
@@ -132,37 +147,57 @@ class Catalog:
         Args:
             query: An image file or its bytes, an image array, a vector, a .npy file of either,
                 or a Hit. Bytes are safe to take from strangers: they can name no other file.
-            id, at: In place of a query, an indexed scene: by id, or by (longitude, latitude).
-            window: (column, row, width, height) of the query file, in pixels.
-            like, unlike: More examples, each a scene id or a query. `like` alone will do.
+            k: How many hits to return.
+            id: In place of a query, an indexed scene.
+            at: In place of a query, the indexed scene at a longitude and latitude.
+            window: Column, row, width and height of the query file, in pixels.
+            like: More examples to be near, in any form that `find` takes. They need no query.
+            unlike: Examples to be far from. They are never among the hits.
             exclude_source: Leave out every scene cut from the image of the query or of `like`.
-            bbox: (west, south, east, north) in degrees; west above east crosses 180.
+            exclude_overlap: Leave out only the scenes that overlap those, or a better hit.
+            bbox: West, south, east and north in degrees. West above east crosses 180.
             label: One label, or any of several.
-            since, until: Dates, both included. "2020" and "2020-06" stand for the whole period.
+            since: The first date. "2020" and "2020-06" stand for the whole period.
+            until: The last date, which is included.
             where: {"country": ["France", "Spain"]}, or conditions such as "cloud<10".
-            effort, recall, exact: As in `EdgeANN.search`.
-            read_options: sensor, bands, units, scale, offset, nodata and max_pixels, for a query
+            area: Polygons that a scene must touch, as a GeoJSON file or mapping or from shapely.
+            effort: Examine about this many rows.
+            recall: Or search hard enough for this recall.
+            exact: Or compare with every scene.
+            **read_options: sensor, bands, units, scale, offset, nodata and max_pixels, for a query
                 that is not to be read as the indexed imagery was.
         """
-        snapshot = self._snapshot
-        mask = snapshot.mask(Filter.of(bbox, label, since, until, where))
-        examples = Examples(snapshot, self._encoder, read_options)
+        snapshot, selection = self._snapshot, None
+        if not (bbox is label is since is until is where is area is None):
+            selection = snapshot.select(Filter.of(bbox, label, since, until, where, area))
+        search = Search(snapshot, k, selection, effort, recall, exact)
+        # A vector or an id alone needs no reading and no refining, and its search is so quick
+        # that preparing for either would show.
+        if (
+            like is unlike is _NO_EXAMPLES
+            and at is window is None
+            and not (read_options or exclude_source or exclude_overlap)
+        ):
+            if id is None and type(query) is np.ndarray and query.ndim == 1:
+                return search.plain(Query("vector", query))
+            if id is not None and query is None:
+                row = snapshot.row_of(name := str(id))
+                return search.plain(Query(name, snapshot.index.vectors(row), row))
+        queries = Queries(snapshot, self._encoder, read_options)
         if sum(part is not None for part in (query, id, at)) > 1:
             raise UsageError("Give only one of a query, --id and --at. Add others with --like.")
         if window is not None and query is None:
             raise UsageError("A window needs an image file as the query.")
-        wanted = examples.of_all(like)
+        examples = Examples(snapshot, queries, like, unlike)
         if query is not None:
-            wanted[:0] = next(examples.embedded([examples.of(query, window)]))
-        elif id is not None:
-            wanted.insert(0, examples.of_row(snapshot.row_of(str(id))))
-        elif at is not None:
-            wanted.insert(0, examples.of_row(row_at(snapshot.records, snapshot.live, at)))
-        elif not wanted:
+            examples.like.insert(0, queries.of(query, window))
+        elif id is not None or at is not None:
+            row = snapshot.row_of(str(id)) if at is None else row_at(snapshot, at)
+            examples.like.insert(0, Query(snapshot.records.ids([row])[0], row=row))
+        wanted, unwanted = map(queries.all_embedded, (examples.like, examples.unlike))
+        if not wanted:
             raise UsageError("Give something to search by: a query, --id, --at or --like.")
-        tuning = {"effort": effort, "recall": recall, "exact": exact}
-        unwanted = examples.of_all(unlike)
-        search = Search(snapshot, k, mask, wanted[1:], unwanted, exclude_source, tuning)
+        search.refine(wanted[1:], unwanted, exclude_source, exclude_overlap)
         return search.run(wanted[:1])[0]
 
     def search_many(
@@ -171,14 +206,16 @@ class Catalog:
         k: int = 10,
         *,
         window: Sequence[int] | None = None,
-        like: Any = (),
-        unlike: Any = (),
+        like: Any = _NO_EXAMPLES,
+        unlike: Any = _NO_EXAMPLES,
         exclude_source: bool = False,
+        exclude_overlap: bool = False,
         bbox: Sequence[float] | None = None,
         label: str | Iterable[str] | None = None,
         since: Day | None = None,
         until: Day | None = None,
         where: Where | None = None,
+        area: Area | None = None,
         effort: int | None = None,
         recall: float | None = None,
         exact: bool = False,
@@ -189,34 +226,88 @@ class Catalog:
         An unreadable image in a folder is left out with a warning.
         """
         snapshot = self._snapshot
-        mask = snapshot.mask(Filter.of(bbox, label, since, until, where))
-        examples = Examples(snapshot, self._encoder, read_options)
-        tuning = {"effort": effort, "recall": recall, "exact": exact}
-        wanted, unwanted = examples.of_all(like), examples.of_all(unlike)
-        search = Search(snapshot, k, mask, wanted, unwanted, exclude_source, tuning)
-        batches = list(map(search.run, examples.embedded(examples.of_each(queries, window))))
+        selection = snapshot.select(Filter.of(bbox, label, since, until, where, area))
+        search = Search(snapshot, k, selection, effort, recall, exact)
+        maker = Queries(snapshot, self._encoder, read_options)
+        examples = Examples(snapshot, maker, like, unlike)
+        wanted, unwanted = map(maker.all_embedded, (examples.like, examples.unlike))
+        search.refine(wanted, unwanted, exclude_source, exclude_overlap)
+        batches = list(map(search.run, maker.embedded(maker.of_each(queries, window))))
         if batches and not any(batches):
             raise InputError("None of the queries could be used, for the reasons given above.")
         return [hits for batch in batches for hits in batch]
+
+    def find(
+        self,
+        like: Any = (),
+        unlike: Any = (),
+        *,
+        marks: Marks | PathLike | None = None,
+        threshold: float | None = None,
+        **filters: Any,
+    ) -> Hits:
+        """Every scene of the kind that the examples show, best first, each with a `score`.
+
+        Liked scenes come first, with a score of 1, and unliked ones never come back.
+
+        Args:
+            like: One example or several. Each is a scene's id, a `Hit`, anything that can be a
+                query, a folder, a (longitude, latitude), GeoJSON points or polygons, or a CSV,
+                GeoJSON or text file that lists any of those.
+            unlike: Examples of other kinds, in the same forms.
+            marks: More of both, as `Marks` or a file of them.
+            threshold: The least score to return, from 0 to 1. By default the model chooses it.
+            **filters: The filters and read options of `search`.
+        """
+        return self._finder(like, unlike, marks, filters).find(threshold)
+
+    def suggest(
+        self,
+        like: Any = (),
+        unlike: Any = (),
+        k: int = 20,
+        *,
+        marks: Marks | PathLike | None = None,
+        **filters: Any,
+    ) -> Hits:
+        """The k unmarked scenes whose marks would teach `find` the most.
+
+        They are those that it is least sure of, and unlike each other. The other arguments are
+        those of `find`.
+        """
+        return self._finder(like, unlike, marks, filters).suggest(k)
 
     def duplicates(
         self,
         threshold: float | None = None,
         *,
+        across: str | None = None,
+        keep_list: PathLike | None = None,
+        drop_list: PathLike | None = None,
         bbox: Sequence[float] | None = None,
         label: str | Iterable[str] | None = None,
         since: Day | None = None,
         until: Day | None = None,
         where: Where | None = None,
+        area: Area | None = None,
     ) -> list[Hits]:
-        """Groups of near-identical scenes, largest first.
+        """Groups of scenes that show the same picture, largest first. The filters are `search`'s.
 
-        A group is its first scene and those within `threshold` of it. The default threshold is
-        taken from the distances within this index.
+        Copies are confirmed on the pixels, and may be brighter, compressed, resized, turned or
+        cropped. Where the imagery is not at hand, a distance taken from this index decides.
+
+        Args:
+            threshold: Read no pixels, and group each first scene with those within this distance.
+            across: Return only the groups whose scenes differ in this column, such as "split".
+            keep_list: Write here a CSV manifest of all scenes, with only one of each group.
+            drop_list: Write here the ids of the scenes that `keep_list` leaves out, for `remove`.
         """
+        from rsretrieval.catalog._copies import find_duplicates
+
         snapshot = self._snapshot
-        mask = snapshot.mask(Filter.of(bbox, label, since, until, where))
-        return find_duplicates(snapshot, mask, threshold)
+        rows = _rows(snapshot, snapshot.select(Filter.of(bbox, label, since, until, where, area)))
+        keep, drop = (None if path is None else Path(path) for path in (keep_list, drop_list))
+        return find_duplicates(snapshot, rows, threshold, across, keep, drop)
 
     def scene(self, id: str | int) -> Scene:
         """An indexed scene's record. Its `path` is "" if no image is known."""
@@ -226,7 +317,7 @@ class Catalog:
     def scenes(self, **filters: Any) -> Iterator[Scene]:
         """The records of the scenes that pass the filters of `search`, in row order."""
         snapshot = self._snapshot
-        return map(snapshot.records.scene, _passing(snapshot, filters))
+        return snapshot.scenes(_filter(filters))
 
     def select(self, **filters: Any) -> Hits:
         """The scenes that pass the filters of `search`, as hits in row order, at distance 0.
@@ -235,7 +326,7 @@ class Catalog:
         collection, to draw a sample from it, to get its boxes or to write it out.
         """
         snapshot = self._snapshot
-        rows = _passing(snapshot, filters)
+        rows = _rows(snapshot, snapshot.select(_filter(filters)))
         return hits_of(snapshot, "scenes", StoredHits(snapshot, rows, np.zeros(len(rows))))
 
     def vectors(self, ids: Ids) -> NDArray[np.float32]:
@@ -243,15 +334,25 @@ class Catalog:
 
         A packed index gives the approximations that it keeps, and a cosine index unit vectors.
         """
-        snapshot, names = self._snapshot, _names(ids)
-        known = snapshot.rows_of(names)
-        rows = [known[name] if name in known else snapshot.row_of(name) for name in names]
-        return snapshot.index.vectors(np.array(rows, np.int64)).astype(np.float32, copy=False)
+        return self._snapshot.vectors(_names(ids)).astype(np.float32, copy=False)
 
-    def thumbnail(self, id: str | int | Hit, side: int = 256) -> Image | None:
-        """A picture of a scene, at most `side` pixels long. None if its imagery is not at hand."""
+    def thumbnail(
+        self, id: str | int | Hit, side: int = 256, *, surroundings: bool = False
+    ) -> Image | None:
+        """A picture of a scene, or None if its imagery is not at hand.
+
+        Args:
+            id: The scene.
+            side: The most pixels on the longer side.
+            surroundings: Show a tile, outlined, among the tiles around it.
+        """
         snapshot = self._snapshot
-        return snapshot.thumbnail(snapshot.row_of(_names(id)[0]), side)
+        row = snapshot.row_of(_names(id)[0])
+        return (
+            with_surroundings(snapshot, row, side)
+            if surroundings
+            else snapshot.thumbnail(row, side)
+        )
 
     def evaluate(
         self,
@@ -326,10 +427,11 @@ class Catalog:
         """Add imagery, or embeddings from the same encoder, in one step that a crash cannot split.
 
         Args:
+            source: An image, a folder, a manifest, a `Dataset`, or embeddings.
             replace: Replace scenes that are in the index already, instead of keeping them.
             prefix: Put before each new id, for other images that have the names of indexed ones.
             strict: Stop at an unreadable image, and add nothing.
-            options: As in `open_dataset`. Tiling and read options default to the index's.
+            **options: As in `open_dataset`. Tiling and read options default to the index's.
         """
         from rsretrieval.catalog._adding import Addition  # it needs Arrow; a search does not
 
@@ -337,9 +439,14 @@ class Catalog:
             addition = Addition(snapshot, replace=replace, prefix=prefix)
             return addition.run(editor, source, self._encoder, strict, options)
 
-    def remove(self, ids: Ids) -> int:
-        """Remove scenes, and return how many. If one is unknown, none is removed."""
-        names = _names(ids)
+    def remove(self, ids: Ids = (), *, from_file: PathLike | None = None) -> int:
+        """Remove scenes, and return how many. If one is unknown, none is removed.
+
+        Args:
+            ids: One id or hit, or several.
+            from_file: A file with one id a line, or a CSV or GeoJSON file with an `id` column.
+        """
+        names = _names(ids) + ([] if from_file is None else read_ids(Path(from_file)))
         with self._edit() as (editor, snapshot):
             rows = snapshot.rows_of(names)
             for name in names:
@@ -381,7 +488,8 @@ class Catalog:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        reopen = partial(type(self).open, root=self._root, **self._encoder_options)
+        options = {"root": self._root, "allow_network": self._allow_network}
+        reopen = partial(type(self).open, **options, **self._encoder_options)
         return reopen, (self._snapshot.path,)
 
     def __repr__(self) -> str:
@@ -395,6 +503,18 @@ class Catalog:
             raise UsageError("This catalog is closed. Open it again.")
         state.index.check_length()  # records are mapped too, and would raise SIGBUS
         return state
+
+    def _snapshot_of(self, index: IndexState) -> Snapshot:
+        return Snapshot(index, self._root, self._allow_network)
+
+    def _finder(self, like: Any, unlike: Any, marks: Any, options: dict[str, Any]) -> Finder:
+        snapshot = self._snapshot
+        reading = {name: options.pop(name) for name in READ_OPTIONS if name in options}
+        selection = snapshot.select(_filter(options))
+        queries = Queries(snapshot, self._encoder, reading)
+        return Finder(
+            snapshot, selection, queries, Examples(snapshot, queries, like, unlike, marks)
+        )
 
     def _encoder(self) -> BoundEncoder:
         """Loaded for the first image, so that a search by id or vector needs no weights."""
@@ -414,12 +534,12 @@ class Catalog:
     @contextmanager
     def _edit(self) -> Iterator[tuple[Editor, Snapshot]]:
         """Hold the writers' lock, and give the newest state, which may be another writer's."""
-        with editing(self._snapshot.index) as editor:
+        with self._updating, editing(self._snapshot.index) as editor:
             try:
-                yield editor, Snapshot(editor.snapshot, self._root)
+                yield editor, self._snapshot_of(editor.snapshot)
             finally:
                 if self._state is not None:
-                    self._state = Snapshot(editor.snapshot, self._root)
+                    self._state = self._snapshot_of(editor.snapshot)
 
 
 def _names(ids: Ids) -> list[str]:
@@ -427,10 +547,12 @@ def _names(ids: Ids) -> list[str]:
     return [str(getattr(item, "id", item)) for item in given]
 
 
-def _passing(snapshot: Snapshot, filters: dict[str, Any]) -> NDArray[np.int64]:
-    """The rows of the scenes that pass."""
+def _filter(filters: dict[str, Any]) -> Filter:
     known = inspect.signature(Filter.of).parameters
     for name in filters.keys() - known:
         raise UsageError(f"There is no filter {name!r}. Choose from {', '.join(known)}.")
-    mask = snapshot.mask(Filter.of(**filters))
-    return np.flatnonzero(snapshot.live if mask is None else snapshot.live & mask)
+    return Filter.of(**filters)
+
+
+def _rows(snapshot: Snapshot, selection: Selection | None) -> NDArray[np.int64]:
+    return np.flatnonzero(snapshot.live) if selection is None else selection.rows

@@ -11,12 +11,24 @@ from rsretrieval.cli._options import index_argument
 
 @click.command("remove")
 @index_argument
-@click.argument("ids", nargs=-1, required=True, metavar="ID...")
-def command(index: Path, ids: tuple[str, ...]) -> None:
+@click.argument("ids", nargs=-1, metavar="[ID]...")
+@click.option(
+    "--from-file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Also remove the ids in this file: one a line, or a CSV or GeoJSON column named id.",
+)
+def command(index: Path, ids: tuple[str, ...], from_file: Path | None) -> None:
     """Remove scenes from INDEX by id. The imagery is not touched.
 
-    If one id is unknown, nothing is removed. `compact` gives the space back.
+    A .txt or .csv file of ids may stand in place of the ids. If one id is unknown, nothing is
+    removed. `compact` gives the space back.
     """
+    if not ids and not from_file:
+        raise click.UsageError("Missing argument 'ID...'. Give the ids, or a file of them.")
     with Catalog.open(index) as catalog:
-        removed = counted(catalog.remove(ids), "scene")
+        may_be_file = len(ids) == 1 and not from_file and ids[0].lower().endswith((".txt", ".csv"))
+        if may_be_file and ids[0] not in catalog and Path(ids[0]).is_file():
+            ids, from_file = (), Path(ids[0])
+        removed = counted(catalog.remove(ids, from_file=from_file), "scene")
         click.echo(printable(f"Removed {removed}. {index} has {counted(len(catalog), 'scene')}."))

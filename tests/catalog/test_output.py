@@ -6,9 +6,13 @@ import json
 from decimal import Decimal
 from html.parser import HTMLParser
 
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
+import shapely
 from PIL import Image
 
+from rsretrieval import UsageError
 from rsretrieval._text import aligned, format_size, printable
 from rsretrieval.catalog import Hit, Hits, write_hits
 from rsretrieval.datasets import Window
@@ -43,9 +47,9 @@ def named(text):
     return pictured(text, [Hit(1, text, 0.0, text, label=text, attributes={text: text})])
 
 
-def written(kind, results):
+def written(kind, results, **options):
     file = io.BytesIO()
-    write_hits(results, file, kind)
+    write_hits(results, file, kind, **options)
     return file.getvalue() if kind in ("png", "geoparquet") else file.getvalue().decode()
 
 
@@ -210,6 +214,86 @@ def test_a_sheet_of_very_many_hits_is_cut_with_a_warning(caplog):
     page = Page(Hits("q", [BARE] * 300)._repr_html_())
     assert page.text.count("no image") == 200
     assert "first 199 of 300 hits" in caplog.text
+
+
+def tile(rank, west, south, side=1e-3, **more):
+    shape = shapely.box(west, south, west + side, south + side)
+    outline = json.loads(shapely.to_geojson(shape))
+    return Hit(rank, f"t{rank}", 0.0, bbox=shape.bounds, geometry=outline, **more)
+
+
+def test_the_places_of_small_tiles_differ():
+    hits = Hits("q", [tile(n, 10 + n * 2e-5, 50, 2e-5) for n in (1, 2)])
+    assert "10.000030,50.000010" in written("table", hits) and "10.000050," in written(
+        "table", hits
+    )
+
+
+def test_scores_are_written_in_every_format():
+    hits = Hits("q", [tile(1, 0, 0, score=0.75, attributes={"score": 3})])
+    assert written("table", hits).split()[:6] == ["q", "rank", "score", "lon,lat", "id", "1"]
+    assert json.loads(written("json", hits))[0]["hits"][0]["score"] == 0.75
+    for row in (
+        csv_rows(hits)[0],
+        hits.to_geojson()["features"][0]["properties"],
+        hits.to_arrow().to_pylist()[0],
+    ):
+        assert (float(row["score"]), int(row["score_"])) == (0.75, 3)
+
+
+def test_touching_tiles_merge_into_one_polygon():
+    ring = [(x, y) for x in range(3) for y in range(3) if (x, y) != (1, 1)]
+    cells = [(9, 9), *ring, (3, 3), (6, 0), (6.5, 0)]  # alone, a ring, at its corner, overlapping
+    slivers = np.random.default_rng(0).uniform(-1e-7, 1e-7, (len(cells), 2))
+    corners = np.array(cells) * 1e-3 + slivers
+    tiles = [tile(n, *at, score=1 - n / 100, label="ab"[n > 10]) for n, at in enumerate(corners, 1)]
+    features = json.loads(written("geojson", Hits("q", [*tiles, BARE]), merge=True))["features"]
+    found = [
+        [f["properties"].get(key) for key in ("id", "score", "scenes", "label")] for f in features
+    ]
+    assert found == [
+        ["t1", 0.99, 1, "a"],
+        ["t2", 0.98, 9, "a"],
+        ["t11", 0.89, 2, "b"],
+        ["7", None, 1, None],
+    ]
+    shapes = [shapely.geometry.shape(feature["geometry"]) for feature in features[:3]]
+    assert [shape.area * 1e6 for shape in shapes] == pytest.approx([1, 9, 1.5], rel=2e-3)
+    assert [len(shape.interiors) for shape in shapes] == [0, 1, 0]
+    assert all(shape.is_valid and shape.exterior.is_ccw for shape in shapes)
+    rows = csv.DictReader(io.StringIO(written("csv", Hits("q", tiles), merge=True)))
+    assert [shapely.from_wkt(row["wkt"]).area for row in rows] == pytest.approx(
+        [s.area for s in shapes]
+    )
+    with pytest.raises(UsageError, match="No hit has a place"):
+        written("geojson", Hits("q", [BARE]), merge=True)
+
+
+@pytest.mark.parametrize("name", ["hits.geojson", "hits.parquet"])
+def test_outside_readers_take_our_layers(tmp_path, name):
+    geopandas = pytest.importorskip("geopandas")
+    is_parquet = name.endswith("parquet")
+    write_hits(Hits("q", [TILE, BARE]), tmp_path / name, "geoparquet" if is_parquet else "geojson")
+    layer = (geopandas.read_parquet if is_parquet else geopandas.read_file)(tmp_path / name)
+    assert layer.crs.equals("EPSG:4326", ignore_axis_order=True)
+    assert layer.geometry[0].equals(shapely.box(-4, -2, -2, 0)) and layer.geometry[1] is None
+    assert (list(layer["id"]), layer["label"][0], layer["height"][0]) == (
+        [TILE.id, "7"],
+        "forêt",
+        -3.5,
+    )
+
+
+def test_geoparquet_has_one_type_for_a_column_through_all_row_groups():
+    first = Hit(1, "a", 0, attributes={"size": 1, "code": 1, "late": None, "tags": {"a": 1}})
+    last = Hit(2, "b", 0, attributes={"size": 1.5, "code": "x", "late": True, "tags": {"b": 1}})
+    file = pq.ParquetFile(io.BytesIO(written("geoparquet", Hits("q", [first] * 8192 + [last]))))
+    rows = file.read(["size", "code", "late", "tags"]).to_pylist()
+    assert file.num_row_groups == 2 and [list(row.values()) for row in rows[-2:]] == [
+        [1, "1", None, '{"a": 1}'],
+        [1.5, "x", True, '{"b": 1}'],
+    ]
+    assert pq.read_table(io.BytesIO(written("geoparquet", Hits("q", [])))).num_rows == 0
 
 
 def test_text_helpers():

@@ -138,6 +138,11 @@ def test_examples_pull_and_push(tmp_path, layout, metric):
     assert catalog.search(like=points[[4, 8]])[0].id == "s6"
     assert catalog.search(id="s4", like=points[8])[0].id == "s6"
     assert catalog.search(id="s6", unlike="s4")[0].id == "s7"
+    for unlike in ("s4", points[4], ["s4", "s4"]):
+        assert set(ids(catalog.search(id="s6", unlike=unlike, k=99))) == {
+            f"s{n}" for n in range(18) if n != 4
+        }
+    assert "s4" not in ids(catalog.search_many(points[[4]], unlike="s4")[0])
     assert catalog.search(like="s6", unlike=["s8"]).query == "s6 - s8"
     assert [hits[0].id for hits in catalog.search_many(points[[0, 4]], like="s8")] == ["s4", "s6"]
 
@@ -160,6 +165,70 @@ def test_windows_places_and_leaving_out_the_source(tmp_path, layout):
     assert [hits[0].id[:5] for hits in both] == ["b.tif", "a.tif"]
     with pytest.raises(InputError, match=r"(?i)window"):
         catalog.search(hit.path, window=(40, 0, 16, 16))
+
+
+@pytest.fixture(scope="module")
+def mosaic(tmp_path_factory):
+    """One smooth raster, in tiles of 16 px that overlap by half."""
+    home = tmp_path_factory.mktemp("mosaic")
+    coarse = np.random.default_rng(0).integers(1, 255, (4, 4, 3), np.uint8)
+    pixels = np.asarray(Image.fromarray(coarse).resize((64, 64))).transpose(2, 0, 1).clip(1)
+    geotiff(home / "images/a.tif", pixels)
+    geotiff(home / "part.tif", pixels[:, :16, :16])
+    return of_imagery(home / "images", home, tile=16, stride=8), home
+
+
+def test_leaving_out_only_what_overlaps(mosaic, caplog):
+    catalog, home = mosaic
+
+    def expected(taken, hits):
+        for hit in hits:
+            if all(np.abs(np.subtract(hit.window, other)).max() >= 16 for other in taken):
+                taken.append(hit.window)
+                yield hit.id
+
+    window = (24, 24, 16, 16)
+    for query, own in [
+        ({"id": "a.tif@24,24,16,16"}, window),
+        ({"query": home / "images/a.tif", "window": (20, 20, 16, 16)}, (20, 20, 16, 16)),
+        ({"query": home / "part.tif"}, (0, 0, 16, 16)),  # another file, known by its place
+    ]:
+        apart = list(expected([own], catalog.search(**query, k=99)))
+        assert ids(catalog.search(**query, k=99, exclude_overlap=True)) == apart
+        assert ids(catalog.search(**query, k=4, exclude_overlap=True)) == apart[:4] != apart
+    assert not caplog.records
+    assert not catalog.search(id="a.tif@24,24,16,16", exclude_source=True)
+    assert "all are cut from the same image" in caplog.text and "--exclude-overlap" in caplog.text
+
+
+def test_a_query_of_another_ground_size_gets_one_warning(mosaic, caplog):
+    catalog, home = mosaic
+    catalog.search(home / "part.tif")
+    assert not caplog.records
+    catalog.search_many([home / "images/a.tif"] * 2, window=(0, 0, 3, 3))
+    assert len(caplog.records) == 1 and "a.tif" in caplog.text
+
+
+def test_a_tile_among_its_surroundings(mosaic):
+    catalog, _ = mosaic
+    picture = catalog.thumbnail("a.tif@24,24,16,16", surroundings=True)
+    assert picture.size == (48, 48) and picture.getpixel((16, 16)) == picture.getpixel((31, 31))
+    assert picture.getpixel((20, 20)) == catalog.thumbnail("a.tif@24,24,16,16").getpixel((4, 4))
+    assert catalog.thumbnail("a.tif@48,8,16,16", surroundings=True).size == (32, 40)
+
+
+def test_the_options_of_the_build_do_not_spoil_a_picture(tmp_path):
+    rng = np.random.default_rng(0)
+    colours = [(300, 900, 2400), (2400, 900, 300), (900, 2400, 300)]
+    for number, rgb in enumerate(colours):
+        stack = rng.normal(np.reshape(rgb[::-1], (3, 1, 1)), 30, (3, 16, 16)) + 1000
+        geotiff(tmp_path / f"images/{number}.tif", stack.astype(np.uint16))
+    catalog = of_imagery(tmp_path / "images", tmp_path, bands="blue,green,red", offset=-1000)
+    picture = catalog.thumbnail("0.tif")
+    picture.save(tmp_path / "query.png")
+    for query in (tmp_path / "query.png", (tmp_path / "query.png").read_bytes(), picture):
+        shown = catalog.search(query).thumbnail()
+        assert np.array_equal(shown, picture)
 
 
 def test_queries_are_read_as_the_index_was_unless_they_name_their_bands(tmp_path):

@@ -7,6 +7,7 @@ import shutil
 import sys
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import rasterio
 from PIL import Image
@@ -166,6 +167,63 @@ def test_duplicates(imagery, tmp_path):
     paths = succeed("duplicates", tmp_path / "x.rsr", "--format", "paths").stdout
     assert [len(group.split()) for group in paths.split("\n\n")] == [3, 2]
     assert as_json("duplicates", tmp_path / "x.rsr", "--label", "sea") == []
+
+
+def test_cleaning_a_dataset(imagery, tmp_path):
+    shutil.copytree(imagery / "sea", tmp_path / "images/train/sea")
+    shutil.copytree(imagery / "sand", tmp_path / "images/test/sand")
+    shutil.copy(imagery / "sea/0.png", tmp_path / "images/test/sand/leak.png")
+    index, clean, drop = (tmp_path / name for name in ("x.rsr", "clean.csv", "drop.csv"))
+    succeed("build", tmp_path / "images", "-o", index, "--model", "builtin")
+    result = succeed(
+        "duplicates", index, "--across", "split", "--keep-list", clean, "--drop-list", drop
+    )
+    assert "test and train share 1 picture" in result.stderr
+    succeed("build", clean, "-o", tmp_path / "clean.rsr", "--model", "builtin")
+    assert "Removed 1 scene" in succeed("remove", index, drop).stdout
+    for cleaned in (index, tmp_path / "clean.rsr"):
+        assert as_json("info", cleaned)["scenes"] == 12 and as_json("duplicates", cleaned) == []
+    assert "Nothing was removed" in refusal("remove", index, "--from-file", drop)
+    assert "has no id" in refusal("remove", index, "--from-file", clean)
+    (tmp_path / "ids").write_text("train/sea/1.png\r\ntrain/sea/2.png\r\n", encoding="utf-8-sig")
+    assert "Removed 2 scenes" in succeed("remove", index, "--from-file", tmp_path / "ids").stdout
+
+
+def test_find_takes_what_a_shell_makes_of_a_pattern(index, imagery):
+    like, unlike = [imagery / f"sea/{n}.png" for n in range(3)], ["sand/0.png", "-60,-1"]
+    for words in (
+        [index, "--like", *like, "--unlike", *unlike],
+        ["--unlike", *unlike, f"--like={like[0]}", *like[1:], index],
+        ["--like", *like, index, "--unlike", *unlike],
+    ):
+        [result] = as_json("find", *words)
+        assert result["query"] == "3 liked, 2 unliked"
+        assert {hit["id"] for hit in result["hits"] if hit["score"] >= 0.5} == SEA
+
+
+def test_search_says_what_became_of_a_pattern(index, imagery):
+    paths = [imagery / f"sea/{n}.png" for n in range(5)]
+    result = succeed("search", index, "--like", *paths, "--format", "json")
+    assert len(json.loads(result.stdout)) == 4
+    assert "4 files after it became separate queries" in result.stderr
+    assert succeed("search", index, paths[0], "--like", paths[1]).stderr == ""
+    assert len(as_json("search", index, "--like", imagery / "sea/*.png")) == 1
+
+
+def test_a_round_of_marks_and_a_layer(mosaic, tmp_path):
+    index, marks = mosaic / "x.rsr", tmp_path / "marks.csv"
+    succeed("find", index, "--like", "1.tif@0,0,32,32", "--suggest", 7, "-o", marks)
+    header, *rows = marks.read_text().splitlines()
+    rows = [f"{row},{'like' if '1.tif@' in row else 'unlike'}" for row in rows]
+    marks.write_text("\n".join([f"{header},mark", *rows]))
+    find = ["find", index, "--marks", marks, "--like", "1.tif@0,0,32,32"]
+    assert "Found 4 scenes" in succeed(*find, "--merge", "-o", tmp_path / "layer.geojson").stderr
+    [feature] = json.loads((tmp_path / "layer.geojson").read_text())["features"]
+    assert (feature["geometry"]["type"], feature["properties"]["scenes"]) == ("Polygon", 4)
+    piped = succeed(*find, "--format", "geoparquet").stdout_bytes
+    assert pq.read_table(io.BytesIO(piped))["score"].to_pylist() == [1] * 4
+    assert "both an input and an output" in refusal(*find, "-o", marks, status=2)
+    assert "does not tell the format" in refusal(*find, "-o", tmp_path / "a.shp", status=2)
 
 
 def test_only_a_terminal_gets_escapes(capfdbinary, monkeypatch):

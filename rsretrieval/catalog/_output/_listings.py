@@ -1,6 +1,7 @@
 """Hits as lines of text, for a terminal or a shell pipeline."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 from rsretrieval._text import aligned, printable
@@ -11,7 +12,8 @@ logger = logging.getLogger(__name__)
 
 
 def distance_text(hit: Hit) -> str:
-    distance = hit.distance
+    """Or the score, for a hit that has one."""
+    distance = hit.distance if hit.score is None else hit.score
     return f"{distance:.4f}" if distance == 0 or 1e-3 <= distance < 1e5 else f"{distance:.2e}"
 
 
@@ -23,13 +25,16 @@ def place_text(hit: Hit) -> str:
     longitude = (west + east) / 2
     if west > east:  # Across the antimeridian.
         longitude += 180 if longitude <= 0 else -180
-    return f"{longitude:.4f},{(south + north) / 2:.4f}"
+    # Enough decimals to land within the tile, and so to tell it from its neighbours.
+    decimals = min(max(4, math.ceil(0.5 - math.log10(north - south))), 8) if north > south else 4
+    return f"{longitude:.{decimals}f},{(south + north) / 2:.{decimals}f}"
 
 
 # Title, alignment and cell of each column. The id comes last because it can be long.
 _COLUMNS: tuple[tuple[str, str, Callable[[Hit], str]], ...] = (
     ("rank", ">", lambda hit: str(hit.rank)),
-    ("distance", ">", distance_text),
+    ("distance", ">", lambda hit: distance_text(hit) if hit.score is None else ""),
+    ("score", ">", lambda hit: "" if hit.score is None else f"{hit.score:.3f}"),
     ("label", "<", lambda hit: hit.label or ""),
     ("lon,lat", ">", place_text),
     ("id", "<", lambda hit: hit.id),
@@ -49,8 +54,10 @@ def path_lines(results: Sequence[Result]) -> Iterator[str]:
 def _table(hits: Result) -> str:
     if not hits:
         return "no hits\n"
-    titles, sides, cells = zip(*(c for c in _COLUMNS if any(map(c[2], hits))), strict=True)
-    return aligned([titles, *([cell(hit) for cell in cells] for hit in hits)], "".join(sides))
+    rows = [[cell(hit) for _, _, cell in _COLUMNS] for hit in hits]
+    used = [at for at in range(len(_COLUMNS)) if any(row[at] for row in rows)]
+    lines = ([row[at] for at in used] for row in [[title for title, _, _ in _COLUMNS], *rows])
+    return aligned(lines, "".join(_COLUMNS[at][1] for at in used))
 
 
 def _one_line(path: str) -> str:
