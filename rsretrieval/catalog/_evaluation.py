@@ -218,7 +218,7 @@ def find_originals(snapshot: Snapshot, features: Path | None) -> Originals | Non
     index = snapshot.index
     if features is not None:
         return _from_features(snapshot, features)
-    if index.reader is None or index.reader.exact_vectors is not None:
+    if index.has_originals:
         known = _comparable(snapshot)
         return Originals(index.space, known, index.vectors) if known.sum() > 1 else None
     if snapshot.features is None:
@@ -233,7 +233,7 @@ def find_originals(snapshot: Snapshot, features: Path | None) -> Originals | Non
 def _comparable(snapshot: Snapshot) -> Mask:
     """The live rows, without the zero vectors of a cosine index, which have no direction."""
     index, rows = snapshot.index, snapshot.live.copy()
-    rows[index.numbering.rows_at(index.blank)] = False
+    rows[index.blank_rows] = False
     return rows
 
 
