@@ -1,7 +1,8 @@
 import os
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import astuple
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -258,3 +259,82 @@ def test_excluding_the_source_of_moved_imagery_is_not_silent(tmp_path, root, cap
     assert "--root" not in caplog.text
     catalog.search(root.rename(tmp_path / "moved") / NAMES[0], exclude_source=True)
     assert "--root" in caplog.text
+
+
+def test_a_manifest_corrects_a_label_also_to_the_name_of_the_folder(tmp_path, root):
+    (tmp_path / "list.csv").write_text("path,label\nimages/farm/0.png,town\nimages/town/0.png,town\n")
+    catalog = of_imagery(tmp_path / "list.csv", tmp_path)
+    (tmp_path / "right.csv").write_text("path,label\nimages/farm/0.png,farm\n")
+    assert catalog.add(tmp_path / "right.csv", replace=True).replaced == 1
+    assert catalog.scene("images/farm/0.png").label == "farm"
+
+
+def test_many_single_additions_cost_in_proportion_and_are_all_found(tmp_path):
+    data, sizes = vectors(130), []
+    catalog = of_table(tmp_path, data[:10], lon=[0.0] * 10, lat=[0.0] * 10)
+    for row in range(10, 130):
+        columns = {"id": [f"s{row}"], "lon": [row / 2], "lat": [0.0], "label": [f"c{row % 3}"]}
+        catalog.add(write_table(tmp_path / "frame.parquet", data[row : row + 1], **columns))
+        sizes.append(catalog.info()["bytes"])
+        if row % 50 == 0:
+            catalog.remove(f"s{row - 1}")
+    assert catalog.info()["sections"]["records"] < 100 * len(data)
+    assert max(sizes) < 2.5 * max(sizes[:60]) < 1e6
+    rows = [row for row in range(10, 130) if row % 50 != 49]
+    assert [(s.id, s.footprint.bbox[0]) for s in catalog.scenes(bbox=(1, 0, 99, 0))] == [
+        (f"s{row}", row / 2) for row in rows
+    ]
+    assert passing(catalog, label="c1") == {f"s{row}" for row in rows if row % 3 == 1}
+    assert np.allclose(catalog.vectors(f"s{row}" for row in rows), data[rows])
+
+
+def test_a_scene_removed_as_a_compaction_ends_stays_removed(tmp_path, monkeypatch):
+    catalog, rename, removals = of_table(tmp_path, vectors(9)), os.replace, []
+
+    def rename_then_let_another_thread_write(*paths, **options):
+        rename(*paths, **options)
+        if not removals:
+            removals.append(pool.submit(catalog.remove, "s3"))
+            wait(removals, timeout=0.2)  # it should have to wait for the compaction
+
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(os, "replace", rename_then_let_another_thread_write)
+        catalog.compact()
+        assert removals[0].result() == 1
+    assert "s3" not in catalog and "s3" not in Catalog.open(tmp_path / "table.rsr")
+
+
+@pytest.mark.parametrize("compacted", [False, True])
+def test_a_build_says_when_it_discards_updates(tmp_path, caplog, compacted):
+    of_table(tmp_path, vectors(9))
+    catalog = of_table(tmp_path, vectors(9))
+    assert not caplog.text
+    catalog.add(write_table(tmp_path / "more.parquet", vectors(2), id=["x", "y"]))
+    if compacted:
+        catalog.compact()
+    assert len(of_table(tmp_path, vectors(9))) == 9
+    assert any(entry.levelname == "WARNING" and "add" in entry.message for entry in caplog.records)
+
+
+def test_an_index_and_its_archive_move_apart(tmp_path, root):
+    archive = Path(shutil.make_archive(tmp_path / "order", "zip", root))
+    shutil.rmtree(root)
+    assert of_imagery(archive, tmp_path).scene(NAMES[0]).path == f"{archive}/{NAMES[0]}"
+    (tmp_path / "far").mkdir()
+    moved = archive.rename(tmp_path / "far/order.zip")
+    assert Catalog.open(tmp_path / "scenes.rsr").thumbnail(NAMES[0]) is None
+    for given in (moved, moved.parent):
+        catalog = Catalog.open(tmp_path / "scenes.rsr", root=given)
+        assert catalog.scene(NAMES[0]).path == f"{moved}/{NAMES[0]}"
+        assert catalog.thumbnail(NAMES[0], 8).size == (8, 8)
+        assert astuple(catalog.add(moved)) == (0, 0, 4, 0)
+    later = shutil.make_archive(tmp_path / "june", "tar", picture(root / "lake/0.png", seed=9).parents[1])
+    assert catalog.add(later).added == 1 and catalog.thumbnail("lake/0.png", 8).size == (8, 8)
+
+
+def test_embeddings_are_added_from_subfolders(tmp_path, root):
+    catalog = of_imagery(root, tmp_path)
+    (folder := tmp_path / "theirs/zone=33").mkdir(parents=True)
+    write_table(folder / "0.parquet", vectors(2, catalog.info()["dimension"]))
+    assert catalog.add(folder.parent).added == 2
+    assert passing(catalog, where="zone=33") == {"s0", "s1"}

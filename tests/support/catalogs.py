@@ -1,6 +1,7 @@
 """Small catalogs for tests: of imagery through a tiny encoder, and of tables of vectors."""
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +51,7 @@ def passing(catalog, **filters):
 
 def rewrite_records(path, change):
     """Commit what `change(meta, sections)` makes of the records, under valid checksums."""
-    state = IndexState(path)
+    state = IndexState(Path(path))
     meta = copy.deepcopy(state.attached_meta)
     sections = {name: state.attached(name, np.uint8).copy() for name in state.attached_names}
     change(meta, sections)
