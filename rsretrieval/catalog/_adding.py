@@ -22,13 +22,13 @@ from rsretrieval._progress import Progress
 from rsretrieval._text import counted
 from rsretrieval.catalog._hits import Added
 from rsretrieval.catalog._indexing import appended, sampled
-from rsretrieval.catalog._origins import describe_place
+from rsretrieval.catalog._origins import describe_place, is_at_hand
 from rsretrieval.catalog._records._blocks import Block, blocks_of
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Scene, Window, open_dataset
 from rsretrieval.datasets.columns import is_scene_table
-from rsretrieval.datasets.files import is_url
-from rsretrieval.datasets.pixels import ReadOptions
+from rsretrieval.datasets.files import is_folder, is_url, local_file, redact
+from rsretrieval.datasets.pixels import ReadOptions, reading_change
 from rsretrieval.features.embeddings import (
     RECORD_SCHEMA,
     Features,
@@ -43,6 +43,7 @@ Batches = Iterator[tuple[pa.RecordBatch, NDArray[Any]]]
 
 _CHUNK = 4096
 _MOST_LOGGED = 5
+_MOST_COMPARED = 32
 _log = logging.getLogger(__name__)
 
 
@@ -63,6 +64,7 @@ class Addition:
         self._renewed: dict[str, int] = {}  # new id: the row that holds the same image
         self._removed: set[int] = set()
         self._namesake: str | None = None
+        self._labels_stated = False
         self._counts = dict.fromkeys(("added", "replaced", "present", "skipped"), 0)
 
     def run(
@@ -74,14 +76,16 @@ class Addition:
         options: dict[str, Any],
     ) -> Added:
         snapshot = self._snapshot
-        options = {name: value for name, value in options.items() if value is not None}
+        options = {name: value for name, value in options.items() if value not in (None, ())}
         has_encoder = snapshot.meta["encoder"] is not None
-        is_path = isinstance(source, str | os.PathLike)
+        is_path = isinstance(source, str | os.PathLike) and not is_url(os.fspath(source))
         if is_path and holds_embeddings(Path(source), has_encoder=has_encoder):
             batches = self._stored(open_embeddings(source, snapshot, options))
         else:
             bound = encoder()
-            batches = self._embedded(open_imagery(source, snapshot, options), bound, strict)
+            dataset = open_imagery(source, snapshot, options)
+            self._labels_stated = is_path and _is_manifest(Path(source), dataset)
+            batches = self._embedded(dataset, bound, strict)
         with storage_errors(snapshot.path), tempfile.TemporaryFile(dir=snapshot.home) as spill:
             self._commit(editor, self._blocks(batches, spill), spill)
         added = Added(**self._counts)
@@ -152,7 +156,7 @@ class Addition:
             row = _record(scene)
             if (former := self._renewed.pop(scene.id, None)) is not None:
                 known = _record(self._snapshot.records.scene(former))
-                if scene.label == Path(scene.path).parent.name:
+                if not self._labels_stated and scene.label == Path(scene.path).parent.name:
                     row["label"] = known["label"]  # not a guess from the folder's name
                 row = known | {name: value for name, value in row.items() if value is not None}
             rows.append(row)
@@ -244,8 +248,16 @@ def _record(scene: Scene) -> dict[str, Any]:
     return {**scene.attributes, **own, "geometry": scene.footprint and scene.footprint.wkb}
 
 
+def _is_manifest(source: Path, dataset: Dataset) -> bool:
+    """Whether the source is a file that only names its images."""
+    if not source.is_file() or is_scene_table(source):
+        return False
+    holder = local_file(dataset[0].path)
+    return holder is None or not source.samefile(holder)
+
+
 def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Features:
-    for name in options:
+    for name in options.keys() - {"allow_network"}:
         raise UsageError(f"{source} holds embeddings, so the option {name!r} does not apply.")
     features = open_features(source)
     spec, dimension = snapshot.meta["encoder"], snapshot.index.dimension
@@ -256,7 +268,9 @@ def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) ->
                 "Add its imagery instead."
             )
         made = features.provenance
-        _warn_if_unlike(source, made.dataset, made.read_options, snapshot)
+        reading = ReadOptions.from_json(made.read_options)
+        _warn_if_unlike(source, made.dataset, reading, snapshot)
+        _check_rules(source, features, reading, snapshot)
     elif features.dimension != dimension:
         raise InputError(
             f"{source} holds vectors of dimension {features.dimension}, but the index has "
@@ -267,34 +281,51 @@ def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) ->
     return features
 
 
+def _check_rules(source: Any, features: Features, theirs: ReadOptions, snapshot: Snapshot) -> None:
+    """Releases read some products differently, and their embeddings cannot be compared."""
+    ours = snapshot.origins.read_options(0)
+    if ours.rules == theirs.rules or (batch := next(features.records(snapshot.home), None)) is None:
+        return
+    alike = dataclasses.replace(theirs, rules=ours.rules)
+    older, newer = sorted((theirs, alike), key=lambda options: options.rules)
+    for path in list(dict.fromkeys(batch["path"].to_pylist()))[:_MOST_COMPARED]:
+        if path and is_at_hand(path) and (change := reading_change(path, older, newer)):
+            raise InputError(
+                f"{source} and the index come from releases that read {path} differently "
+                f"({change}). Add its imagery instead."
+            )
+
+
 def open_imagery(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Dataset:
     if isinstance(source, Dataset):
-        for name in options:
+        for name in options.keys() - {"allow_network"}:
             raise UsageError(f"A Dataset is listed already. Give {name!r} to open_dataset.")
-        _warn_if_unlike(source.root, source.settings, source.read_options.to_json(), snapshot)
-        return source
+        return _listed_already(source.root, source, snapshot)
     if not isinstance(source, str | os.PathLike):
         raise UsageError(
             f"The source must be a path or a Dataset, not a {type(source).__name__}. "
             "Save vectors as a .npy file."
         )
-    if Path(source).is_file() and is_scene_table(Path(source)):
+    source = os.fspath(source)
+    if not is_url(source) and Path(source).is_file() and is_scene_table(Path(source)):
         table = open_dataset(source, **options)
-        if table.read_options == ReadOptions():
-            table = open_dataset(source, **_read_options_at(table.root, snapshot) | options)
-        _warn_if_unlike(source, table.settings, table.read_options.to_json(), snapshot)
-        return table
+        if not table.read_options.given():
+            table = dataclasses.replace(table, read_options=_options_at(str(table.root), snapshot))
+        return _listed_already(source, table, snapshot)
     settings = snapshot.meta["dataset"] or {}
-    if not options.keys() & {"sensor", "bands"}:
-        options = _read_options_at(Path(source), snapshot) | options
+    options = {"read_options": _options_at(source, snapshot)} | options
     inherited = {name: settings.get(name) for name in ("tile", "stride") if "tile" not in options}
-    if (layout := settings.get("dataset", "folder")) != "folder" and Path(source).is_dir():
+    if (layout := settings.get("dataset", "folder")) != "folder" and is_folder(
+        os.path.realpath(source)
+    ):
         try:
             return open_dataset(source, **inherited | {"dataset": layout} | options)
         except InputError:
             if "dataset" in options:
                 raise
-            _log.info("%s is not laid out as %s, so it is read as a plain folder.", source, layout)
+            _log.info(
+                "%s is not laid out as %s, so it is read as a plain folder.", redact(source), layout
+            )
     try:
         return open_dataset(source, **inherited | options)
     except UsageError:
@@ -303,11 +334,22 @@ def open_imagery(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Da
         return open_dataset(source, **options)  # a manifest that lists its own tiles
 
 
-def _read_options_at(source: Path, snapshot: Snapshot) -> dict[str, Any]:
+def _listed_already(source: object, dataset: Dataset, snapshot: Snapshot) -> Dataset:
+    """It keeps its options, but is read by the rules of the release that built the index."""
+    _warn_if_unlike(source, dataset.settings, dataset.read_options, snapshot)
+    rules = snapshot.origins.read_options(0).rules
+    options = dataclasses.replace(dataset.read_options, rules=rules)
+    return dataclasses.replace(dataset, read_options=options)
+
+
+def _options_at(source: str, snapshot: Snapshot) -> ReadOptions:
     """How the indexed imagery at that place was read, or else that of the build."""
-    place, origins = Path(os.path.realpath(source)), snapshot.origins
+    origins = snapshot.origins
+    if is_url(source):
+        return origins.options_for_others(0)
+    place = Path(os.path.realpath(source))
     for _, _, row in snapshot.cut_from([str(place)]):
-        return snapshot.read_options(row).to_json()
+        return snapshot.read_options(row)
 
     def nearness(origin: int) -> int:
         """The depth of the deepest folder that holds the place and all of the origin's samples."""
@@ -318,15 +360,15 @@ def _read_options_at(source: Path, snapshot: Snapshot) -> dict[str, Any]:
         shared = Path(os.path.commonpath(folders))
         return len((shared if place.is_relative_to(shared) else Path(root)).parts)
 
-    return dict(origins.stored[max(range(len(origins)), key=nearness)]["read_options"])
+    return origins.options_for_others(max(range(len(origins)), key=nearness))
 
 
 def _warn_if_unlike(
-    source: object, settings: Mapping[str, Any], reading: Mapping[str, Any], snapshot: Snapshot
+    source: object, settings: Mapping[str, Any], reading: ReadOptions, snapshot: Snapshot
 ) -> None:
     """For a source that was listed or embedded already, and so cannot take the index's options."""
-    ours = snapshot.meta["origins"][0]["read_options"] | (snapshot.meta["dataset"] or {})
-    theirs = {**reading, **settings}
+    ours = snapshot.origins.read_options(0).given() | (snapshot.meta["dataset"] or {})
+    theirs = {**reading.given(), **settings}
     names = ("tile", "stride", "sensor", "bands", "units", "scale", "offset")
     if unlike := [f"--{name}" for name in names if theirs.get(name) != ours.get(name)]:
         _log.warning(

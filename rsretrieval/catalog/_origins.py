@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rsretrieval._errors import InputError
+from rsretrieval._errors import FormatError, InputError
 from rsretrieval.datasets.files import is_url, join
-from rsretrieval.datasets.pixels import ReadOptions
+from rsretrieval.datasets.pixels import ReadOptions, inherit_options
 from rsretrieval.datasets.scene import scene_exists
 
 _log = logging.getLogger(__name__)
@@ -41,12 +41,30 @@ class Origins:
         self._home = home
         self._given = given
         self._roots: dict[int, str | None] = {}
+        # Kept, since options remember which warnings they have given.
+        self._options: dict[int, ReadOptions] = {}
+        self._inherited: dict[int, ReadOptions] = {}
 
     def __len__(self) -> int:
         return len(self.stored)
 
     def read_options(self, origin: int) -> ReadOptions:
-        return ReadOptions.from_json(self.stored[origin]["read_options"])
+        """How its own scenes were read."""
+        if origin not in self._options:
+            try:
+                self._options[origin] = ReadOptions.from_json(self.stored[origin]["read_options"])
+            except (AttributeError, TypeError) as error:
+                raise FormatError(
+                    "The index's read options are damaged. Build it again."
+                ) from error
+        return self._options[origin]
+
+    def options_for_others(self, origin: int) -> ReadOptions:
+        """How a query or an addition is read: each option holds only for files of its kind."""
+        if origin not in self._inherited:
+            samples = [path for path in self.samples(origin) if not is_url(path)]
+            self._inherited[origin] = inherit_options(self.read_options(origin), samples)
+        return self._inherited[origin]
 
     def root(self, origin: int) -> str | None:
         if origin not in self._roots:
@@ -124,6 +142,7 @@ def is_origin(stored: Any) -> bool:
         all(place is None or is_place(place) for place in (stored["root"], stored.get("folder")))
         and all(isinstance(text, str) for text in [*stored["samples"], stored["prefix"]])
         and isinstance(stored["read_options"], dict)
+        and isinstance(stored["read_options"].get("meant_for", {}), dict)
     )
 
 

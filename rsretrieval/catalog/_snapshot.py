@@ -209,7 +209,7 @@ class Snapshot:
                 if not is_at_hand(path):
                     return None
                 options = replace(self.origins.read_options(origin), min_valid=0)
-                return read_pixels(path, window or own_window, options, side)
+                return read_pixels(path, window or own_window, options, side, plain=imported)
         except NetworkError:
             self._warn_once("Some scenes are remote. Give --allow-network to fetch their pictures.")
         except (RSRetrievalError, OSError) as error:
@@ -260,6 +260,7 @@ def _checked_meta(index: IndexState) -> dict[str, Any]:
             version in (1, RECORDS_VERSION)
             and meta.keys() >= new_meta().keys()
             and all(isinstance(meta[key], dict | None) for key in ("encoder", "dataset"))
+            and (meta["encoder"] is None or describe_spec(meta["encoder"]) != "")
             and (meta["features"] is None or is_place(meta["features"]))
             and len(meta["origins"]) > 0
             and all(map(is_origin, meta["origins"]))

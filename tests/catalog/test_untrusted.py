@@ -4,6 +4,7 @@ import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import pytest
 
 from rsretrieval import Catalog
@@ -23,7 +24,7 @@ MOSAIC = """<VRTDataset rasterXSize="8" rasterYSize="8"><VRTRasterBand dataType=
 @pytest.fixture
 def server(tmp_path):
     """Serves one raster under any name on loopback, and notes each request."""
-    content = geotiff(tmp_path / "served.tif").read_bytes()
+    content = geotiff(tmp_path / "served.tif", np.full((3, 8, 8), 99, np.uint8)).read_bytes()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):

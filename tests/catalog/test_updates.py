@@ -262,7 +262,9 @@ def test_excluding_the_source_of_moved_imagery_is_not_silent(tmp_path, root, cap
 
 
 def test_a_manifest_corrects_a_label_also_to_the_name_of_the_folder(tmp_path, root):
-    (tmp_path / "list.csv").write_text("path,label\nimages/farm/0.png,town\nimages/town/0.png,town\n")
+    (tmp_path / "list.csv").write_text(
+        "path,label\nimages/farm/0.png,town\nimages/town/0.png,town\n"
+    )
     catalog = of_imagery(tmp_path / "list.csv", tmp_path)
     (tmp_path / "right.csv").write_text("path,label\nimages/farm/0.png,farm\n")
     assert catalog.add(tmp_path / "right.csv", replace=True).replaced == 1
@@ -328,7 +330,9 @@ def test_an_index_and_its_archive_move_apart(tmp_path, root):
         assert catalog.scene(NAMES[0]).path == f"{moved}/{NAMES[0]}"
         assert catalog.thumbnail(NAMES[0], 8).size == (8, 8)
         assert astuple(catalog.add(moved)) == (0, 0, 4, 0)
-    later = shutil.make_archive(tmp_path / "june", "tar", picture(root / "lake/0.png", seed=9).parents[1])
+    later = shutil.make_archive(
+        tmp_path / "june", "tar", picture(root / "lake/0.png", seed=9).parents[1]
+    )
     assert catalog.add(later).added == 1 and catalog.thumbnail("lake/0.png", 8).size == (8, 8)
 
 
