@@ -257,9 +257,13 @@ def _is_manifest(source: Path, dataset: Dataset) -> bool:
 
 
 def open_embeddings(source: Any, snapshot: Snapshot, options: dict[str, Any]) -> Features:
-    for name in options.keys() - {"allow_network"}:
+    for name in options.keys() - {"allow_network", "tile", "stride"}:
         raise UsageError(f"{source} holds embeddings, so the option {name!r} does not apply.")
-    features = open_features(source)
+    tiling = {name: options[name] for name in ("tile", "stride") if name in options}
+    features = open_features(source, **tiling)
+    if features.tiling and "tile" not in tiling and (ours := snapshot.meta["dataset"]):
+        inherited = {name: ours.get(name) for name in ("tile", "stride")}
+        features = open_features(source, **inherited | tiling)
     spec, dimension = snapshot.meta["encoder"], snapshot.index.dimension
     if spec and features.provenance:
         if differences := spec_differences(spec, features.provenance.encoder):

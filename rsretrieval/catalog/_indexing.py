@@ -30,8 +30,9 @@ _MERGED_BELOW = 4096  # rows
 def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
     from rsretrieval.features.embeddings import open_features  # it needs Arrow
 
+    tiling = {name: options.pop(name, None) for name in ("tile", "stride")}
     BuildOptions.checked(**options)  # before any long read
-    features = open_features(source)
+    features = open_features(source, **tiling)
     if path.exists() and path.samefile(features.path):
         raise UsageError(f"The index would replace its own source, {path}. Choose another name.")
     checked = BuildOptions.checked(**options | {"metric": options["metric"] or features.metric})
@@ -44,6 +45,8 @@ def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
         root = made.root
         meta |= {"encoder": made.encoder, "dataset": made.dataset}
         origin |= {"root": describe_place(root, home), "read_options": made.read_options}
+    elif features.tiling:
+        meta["dataset"] = dict(features.tiling)
     blocks = (block for batch in features.records(home) for block in blocks_of(batch, root, 0))
     attachment = _with_segment(meta, sampled(blocks, origin), path)
     build_index(features.vectors(home), path, checked, attachment)
