@@ -30,7 +30,7 @@ from rsretrieval.datasets.scene import Scene, Window
 from rsretrieval.index.store import IndexState
 
 _T = TypeVar("_T")
-_CACHED_CHUNKS = 128
+_CACHED_CHUNKS = 256
 _FEW = 64  # rows; more are read in their order, so that a block is decoded once
 
 
@@ -119,7 +119,7 @@ class Records:
 
     def geometries(self, rows: ArrayLike) -> list[dict[str, Any] | None]:
         """The footprints as GeoJSON."""
-        return self._gather(_listed(rows), lambda block, at: block.footprints().geojson(at))
+        return self._gather(_listed(rows), StoredBlock.geometries)
 
     def image(self, row: int) -> tuple[str | None, Window | None]:
         """Where the scene's pixels are now, as far as is known."""

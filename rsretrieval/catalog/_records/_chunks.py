@@ -9,6 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from rsretrieval._errors import FormatError, RSRetrievalError
 BLOCK_ROWS = 1024
 
 END = b"\xff"  # UTF-8 never holds this byte
+_TINY = 64  # bytes
 _MOST_INFLATED = 1 << 30  # bytes
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RecursionError)
 _MISSING, _NEW, _SEEN = 0, 1, 2  # a text's code; _SEEN + i repeats the block's i-th distinct text
@@ -109,6 +111,8 @@ class Numbers:
         return np.asarray(self.present & (self.values == self.values))
 
     def take(self, at: Sequence[int]) -> list[Any]:
+        if len(at) == 1:
+            return [self.values.item(at[0]) if self.present[at[0]] else None]
         index = np.array(at, np.intp)
         pairs = zip(self.values[index].tolist(), self.present[index].tolist(), strict=True)
         return [value if present else None for value, present in pairs]
@@ -130,15 +134,25 @@ class Texts:
 
     @classmethod
     def unpack(cls, chunk: bytes, rows: int) -> Texts:
+        # A column with one value gives the same few bytes in block after block.
+        return (_unpack_tiny if len(chunk) < _TINY else cls._unpack)(chunk, rows)
+
+    @classmethod
+    def _unpack(cls, chunk: bytes, rows: int) -> Texts:
         if not chunk:
             return cls(np.full(rows, -1, np.int16), b"")
         data = inflate(chunk)
         stored, blob = from_planes(data[: 2 * rows], "<i2"), data[2 * rows :]
         is_new = stored == _NEW
         codes = np.where(is_new, is_new.cumsum(dtype=np.int16) - 1, stored - _SEEN)
-        if len(codes) != rows or codes.max() >= blob.count(END):
+        texts = cls(np.maximum(codes, -1), blob)
+        if len(codes) != rows or codes.max() >= len(texts._ends):
             raise damaged("a chunk has the wrong length")
-        return cls(np.maximum(codes, -1), blob)
+        return texts
+
+    @cached_property
+    def _ends(self) -> NDArray[np.int32]:
+        return (np.frombuffer(self.blob, np.uint8) == END[0]).nonzero()[0].astype(np.int32)
 
     def pack(self) -> bytes:
         if not self.blob:
@@ -160,10 +174,20 @@ class Texts:
     def take(self, at: Sequence[int]) -> list[str | None]:
         if not self.blob:
             return [None] * len(at)
-        codes, texts = self.codes[np.array(at, np.intp)].tolist(), self.blob.split(END)
-        with decoding:
-            known = {code: text_of(texts[code]) for code in set(codes) if code >= 0}
-        return list(map(known.get, codes))
+        if len(at) == 1:  # a hit's, which is not worth an array
+            return [self._text(self.codes.item(at[0]))]
+        codes = self.codes[np.array(at, np.intp)].tolist()
+        known = {code: self._text(code) for code in set(codes)}
+        return list(map(known.__getitem__, codes))
+
+    def _text(self, code: int) -> str | None:
+        if code < 0:
+            return None
+        start = self._ends.item(code - 1) + 1 if code else 0
+        try:
+            return text_of(self.blob[start : self._ends.item(code)])
+        except ValueError as error:
+            raise damaged("a text is not UTF-8") from error
 
     def tolist(self) -> list[str | None]:
         return self.take(range(len(self.codes)))
@@ -171,6 +195,9 @@ class Texts:
     def spread(self, of_distinct: Sequence[Any], missing: Any) -> NDArray[Any]:
         """Turn one value for each distinct text into one value for each row."""
         return np.array([*of_distinct, missing])[self.codes]
+
+
+_unpack_tiny = lru_cache(maxsize=32)(Texts._unpack)
 
 
 def summary_of(values: Numbers | Texts) -> bytes:

@@ -27,7 +27,7 @@ from rsretrieval.datasets.geometry import Footprint, from_geojson, parse_wkb
 Vertices = NDArray[np.float64]  # (count, 2), in degrees
 
 STEPS = 10_000_000  # to a degree: a step is 1.1 cm at most
-_LONE_POINT = "[1,1]"
+LONE_POINT = "[1,1]"
 _POINT, _LINE, _POLYGON = 1, 2, 3
 _SINGLE = ("Point", "LineString", "Polygon")
 _NAMES = (*_SINGLE, *(f"Multi{name}" for name in _SINGLE), "GeometryCollection")
@@ -51,7 +51,7 @@ def split_wkb(geometries: Sequence[bytes | None]) -> tuple[list[str | None], Ver
     is_ring = (kinds == shapely.GeometryType.POLYGON) & (holes == 0)
     for row in np.flatnonzero(located).tolist():
         if is_point[row]:
-            shapes[row] = _LONE_POINT
+            shapes[row] = LONE_POINT
         elif is_ring[row]:
             shapes[row], kept[ends[row] - 1] = f"[{_POLYGON},[{counts[row] - 1}]]", False
         else:
@@ -101,12 +101,20 @@ class Footprints:
         counts, is_point = _layout(shapes)
         steps = np.rint(vertices * STEPS) / STEPS
         vertices = np.where(np.repeat(is_point, counts)[:, None], vertices, steps)
+        return cls._with_boxes(shapes, vertices, counts, is_point)
+
+    @classmethod
+    def _with_boxes(
+        cls, shapes: Texts, vertices: Vertices, counts: NDArray[Any], is_point: NDArray[Any]
+    ) -> Footprints:
         starts = np.append(0, counts.cumsum())
         footprints = cls(shapes, vertices, starts, np.full((len(counts), 4), np.nan))
         boxes, located = footprints.boxes, shapes.present
-        if len(vertices):
-            boxes[located, :2] = np.minimum.reduceat(vertices, starts[:-1][located])
-            boxes[located, 2:] = np.maximum.reduceat(vertices, starts[:-1][located])
+        firsts = starts[:-1][located]
+        for side, extreme in enumerate((np.minimum, np.minimum, np.maximum, np.maximum)):
+            values = vertices[:, side % 2]
+            only_points = len(firsts) == len(values)
+            boxes[:, side][located] = values if only_points else extreme.reduceat(values, firsts)
         west, east = boxes[:, 0], boxes[:, 2]
         across = np.flatnonzero((east > 180) | ((west <= -180) & (east >= 180))).tolist()
         for position, given in zip(across, footprints.footprints(across), strict=True):
@@ -137,7 +145,8 @@ class Footprints:
         if data:
             codes = from_planes(data, "<i8").reshape(2, -1).T
             away, (low, high) = _unzigzag(codes >> 1), _sides(boxes, counts, of_outline)
-            vertices[of_outline] = np.where(codes & 1, high - away, low + away) / STEPS
+            outlines = np.where(codes & 1, high - away, low + away) / STEPS
+            vertices[slice(None) if of_outline.all() else of_outline] = outlines
         return cls(shapes, vertices, np.append(0, counts.cumsum()), boxes)
 
     @classmethod
@@ -152,7 +161,7 @@ class Footprints:
         vertices, of_point = np.empty((2, len(data) // 16)), np.repeat(is_point, counts)
         for axis, values in enumerate(vertices):
             values[of_point], values[~of_point] = points[axis], moves[axis].cumsum() / STEPS
-        return cls.rounded(shapes, vertices.T)
+        return cls._with_boxes(shapes, vertices.T, counts, is_point)
 
     def geojson(self, at: Sequence[int]) -> list[dict[str, Any] | None]:
         runs = (self.vertices[self.starts[row] : self.starts[row + 1]] for row in at)
@@ -197,12 +206,13 @@ def _layout(shapes: Texts) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     counts = shapes.spread(list(map(vertex_count, distinct)), 0)
     if counts[shapes.present].min(initial=1) < 1:
         raise damaged("a footprint has no vertices")
-    return counts, shapes.spread([shape == _LONE_POINT for shape in distinct], False)
+    return counts, shapes.spread([shape == LONE_POINT for shape in distinct], False)
 
 
 def _sides(boxes: NDArray[np.float64], counts: NDArray[Any], wanted: NDArray[Any]) -> list[Any]:
     """For the wanted vertices, the low and the high corner of their row's box, in steps."""
-    steps = np.rint(np.repeat(boxes, counts, 0)[wanted] * STEPS).astype(np.int64)
+    steps = np.rint(np.nan_to_num(boxes) * STEPS).astype(np.int64).repeat(counts, 0)
+    steps = steps if wanted.all() else steps[wanted]
     return [steps[:, :2], steps[:, 2:]]
 
 

@@ -15,10 +15,19 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from rsretrieval.catalog._records._blocks import CORE, ID, PATH, VERTICES, WINDOW, Block, Values
+from rsretrieval.catalog._records._blocks import (
+    CORE,
+    ID,
+    PATH,
+    SHAPE,
+    VERTICES,
+    WINDOW,
+    Block,
+    Values,
+)
 from rsretrieval.catalog._records._chunks import Numbers, Texts, damaged, decoding
 from rsretrieval.catalog._records._kinds import NUMBER_KINDS, Column, python_values
-from rsretrieval.catalog._records._outlines import Footprints
+from rsretrieval.catalog._records._outlines import LONE_POINT, Footprints
 from rsretrieval.catalog._records._spatial import Box, Boxes, Rows
 
 Head = tuple[str, str | None, Box | None]  # what every hit has read: id, label and box
@@ -165,6 +174,12 @@ class StoredBlock:
 
     def footprints(self) -> Footprints:
         return self._decoded(VERTICES, lambda: self.segment.footprints(self))
+
+    def geometries(self, at: Positions) -> list[dict[str, Any] | None]:
+        if self.segment.has_tree and len(at) == 1 and self.texts(SHAPE).take(at) == [LONE_POINT]:
+            box = self.segment.head(self.start + at[0])[2] or ()
+            return [{"type": "Point", "coordinates": [box[0], box[1]]}]
+        return self.footprints().geojson(at)
 
     def ids(self, at: Positions | None = None) -> Words:
         with decoding:
