@@ -1,12 +1,15 @@
 import copy
+import ctypes
 import dataclasses
 import datetime as dt
 import os
 import pickle
+import shutil
 import struct
 import subprocess
 import sys
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +20,7 @@ from rsretrieval import Catalog, FormatError, InputError
 from rsretrieval.catalog import Hit
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.index import EdgeANN
+from rsretrieval.index.store import IndexState
 from support.catalogs import (
     both_layouts,
     ids,
@@ -220,3 +224,21 @@ def test_a_hit_that_outlives_its_file_is_an_error_and_no_crash(tmp_path):
     assert hit.id == "s0"
     with pytest.raises(FormatError, match="truncated"):
         _ = hit.attributes
+
+
+def test_the_documented_c_function_gives_each_row_its_id(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/records.md").read_text()
+    (tmp_path / "ids.c").write_text(page.partition("```c\n")[2].partition("```")[0])
+    if not (shutil.which("cc") and Path("/usr/include/zlib.h").exists()):
+        pytest.skip("needs a C compiler and zlib's header")
+    command = "cc -shared -fPIC -Wall -Wextra -Werror ids.c -o ids.so -lz"
+    subprocess.run(command.split(), cwd=tmp_path, check=True)
+    scene_id = ctypes.CDLL(tmp_path / "ids.so").scene_id
+    scene_id.restype, text = ctypes.c_char_p, ctypes.create_string_buffer(4096)
+    catalog = of_table(tmp_path, label=["é", None] * 35)
+    catalog.add(write_table(tmp_path / "more.parquet", vectors(2), id=["s70", "s71"]))
+    state, number = IndexState(tmp_path / "table.rsr"), ctypes.c_uint64
+    segments = [state.attached(f"scenes.{n}", np.uint8).tobytes() for n in range(2)]
+    for row in range(73):
+        found = [scene_id(s, number(len(s)), number(row), text, number(4096)) for s in segments]
+        assert list(filter(None, found)) == [f"s{row}".encode()] * (row < 72)
