@@ -198,15 +198,7 @@ def rows_in(snapshot: Snapshot, area: Area) -> Rows:
     return rows[snapshot.is_live(rows)]
 
 
-def row_at(*given: Any) -> int:
-    if len(given) == 3:
-        from types import SimpleNamespace
-
-        given = SimpleNamespace(records=given[0], is_live=given[1].__getitem__), given[2]
-    return _row_at(*given)
-
-
-def _row_at(snapshot: Snapshot, place: Sequence[float]) -> int:
+def row_at(snapshot: Snapshot, place: Sequence[float]) -> int:
     """Of the scenes that cover the place, the one whose centre is nearest."""
     records, (x, y) = snapshot.records, _checked_place(place)
     check_located(records)

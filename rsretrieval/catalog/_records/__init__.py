@@ -105,9 +105,6 @@ class Records:
             lambda field: self._field(rows, field),
         )
 
-    def hit(self, row: int, rank: int, distance: float) -> Hit:
-        return self.hits([row], [distance], None, [rank])[0]
-
     def ids(self, rows: ArrayLike) -> list[str]:
         return [name for name, _, _ in self._heads(_listed(rows))]
 
