@@ -75,10 +75,16 @@ def _variables(dataset: Any, path: str, opened: ExitStack) -> dict[str, Any]:
     variables = {}
     for source in sources:
         name = source.rpartition('":')[2].strip("/")
-        if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
+        if _COORDINATES.fullmatch(name.rpartition("/")[2]):
+            continue
+        try:
             variable = opened.enter_context(rasterio.open(source, driver=dataset.driver))
-            if variable.count and min(variable.shape) > 1:
-                variables[name] = variable
+        except rasterio.RasterioIOError as error:
+            if "number of dimensions" in str(error):  # a scalar, such as xarray's spatial_ref
+                continue
+            raise
+        if variable.count and min(variable.shape) > 1:
+            variables[name] = variable
     if not variables:
         raise InputError(f"{path} holds no raster. Leave it out with --exclude.")
     return variables

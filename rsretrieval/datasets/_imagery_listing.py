@@ -60,7 +60,11 @@ def describe(found: Found) -> str:
     """What was recognised and what was passed over, in a line. Empty for plain images alone."""
     if not found.recognised and not found.passed_over:
         return ""
-    parts = found.recognised or [counted(len(found.files), "image")]
+    parts = list(found.recognised)
+    # Each phrase starts with its number of scenes.
+    plain = len(found.files) - sum(int(part.split()[0].replace(",", "")) for part in parts)
+    if plain > 0:
+        parts.append(counted(plain, "other image" if parts else "image"))
     return "; ".join(filter(None, [*parts, _passed_over(found.passed_over)]))
 
 

@@ -298,7 +298,7 @@ def test_a_fault_at_one_tile_does_not_spoil_the_next(server, home):
     dataset = open_dataset(f"{server.url}/a.tif", tile=256, units="picture")
     dataset.read(dataset[0])
     server.fail("a.tif", *[503] * 99)
-    with pytest.raises(InputError, match="503"):
+    with pytest.raises(InputError, match=r"a\.tif"):
         dataset.read(dataset[1])
     server.faults.clear()
     assert np.array_equal(dataset.read(dataset[1]).data, values[:, 256:])
