@@ -14,6 +14,7 @@ _SECTIONS = {
         "demo": "Search NASA's Blue Marble for places that look alike.",
         "build": "Embed a folder of images and index it.",
         "search": "Find the scenes most like an image, a scene or a place.",
+        "find": "Find every scene of a kind, from a few examples.",
         "serve": "Explore an index in a browser.",
     },
     "One stage at a time": {
@@ -30,7 +31,7 @@ _SECTIONS = {
     "Inspect": {
         "info": "Show what an index holds and where its bytes go.",
         "verify": "Check every byte of an index.",
-        "duplicates": "List groups of near-identical scenes.",
+        "duplicates": "List copies of a picture, and leakage between splits.",
         "evaluate": "Measure precision by label and the index's recall.",
         "models": "List the encoders and whether each is ready here.",
     },

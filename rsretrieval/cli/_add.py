@@ -35,10 +35,11 @@ def command(
 ) -> None:
     """Add the scenes of SOURCE to INDEX, without a rebuild.
 
-    SOURCE is an image, a folder, a manifest, or embeddings from the index's encoder. Images are
-    tiled and read as the indexed ones were, unless options say otherwise.
+    SOURCE is anything that `build` takes, or embeddings from the index's encoder. Images are tiled
+    and read as the indexed ones were, unless options say otherwise.
     """
-    with Catalog.open(index, root=root, weights=weights) as catalog:
+    allowed = options["allow_network"]
+    with Catalog.open(index, root=root, weights=weights, allow_network=allowed) as catalog:
         done = catalog.add(source, **options)
         total = counted(len(catalog), "scene")
     counts = {"replaced": done.replaced, "indexed already": done.present, "skipped": done.skipped}

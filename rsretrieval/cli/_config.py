@@ -126,6 +126,8 @@ def _accepted_types(parameter: click.Parameter) -> tuple[type, ...]:
         return (int,)
     if isinstance(kind, click.types.FloatParamType):
         return (float, int)
+    if parameter.multiple:
+        return (list, str)
     if isinstance(kind, CommaList):
         return (list, str, int)
     if _bare_value(parameter) is not None:
@@ -149,13 +151,15 @@ def _checked(
         found = "a section" if isinstance(entry, dict) else repr(entry)
         raise UsageError(f"{path}: {key} must be {_TYPE_NAMES[accepted[0]]}, not {found}.")
     if isinstance(parameter.type, click.Path):
-        return _beside(path, key, entry)
+        return entry if key == "source" and "://" in entry else _beside(path, key, entry)
     if isinstance(entry, bool) and str in accepted:
         return _bare_value(parameter) if entry else None
     if isinstance(entry, list):
         if any(type(item) not in (str, int) for item in entry):
             raise UsageError(f"{path}: {key} must hold strings or whole numbers, not {entry!r}.")
-        entry = ",".join(map(str, entry))
+        entry = list(map(str, entry)) if parameter.multiple else ",".join(map(str, entry))
+    if parameter.multiple:
+        return entry if isinstance(entry, list) else [entry]
     if str in accepted:
         entry = str(entry)
     try:

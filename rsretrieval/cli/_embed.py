@@ -35,8 +35,9 @@ from rsretrieval.features import EmbedSummary, embed, load_encoder
 def command(source: str, output: Path, **options: Any) -> None:
     """Write the embeddings of SOURCE as a folder of Parquet parts.
 
-    SOURCE is a folder, one raster, a manifest or a scene table. Run again, the command goes on
-    where it stopped, embeds new and changed files, and drops deleted ones.
+    SOURCE is a folder, an archive, one raster, a STAC document, a manifest or a scene table. Run
+    again, the command goes on where it stopped, embeds new and changed files, and drops deleted
+    ones.
     """
     run_embed(source, output, options)
 

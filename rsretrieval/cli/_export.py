@@ -6,7 +6,13 @@ import click
 
 from rsretrieval._text import aligned, counted, format_size
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._options import index_argument, output_option, root_option, weights_option
+from rsretrieval.cli._options import (
+    index_argument,
+    network_option,
+    output_option,
+    root_option,
+    weights_option,
+)
 from rsretrieval.cli._printing import print_results
 
 
@@ -24,6 +30,7 @@ from rsretrieval.cli._printing import print_results
 )
 @weights_option
 @root_option
+@network_option
 def command(
     index: Path,
     output: Path,
@@ -31,13 +38,14 @@ def command(
     min_agreement: float,
     weights: Path | None,
     root: Path | None,
+    allow_network: bool,
 ) -> None:
     """Bundle INDEX with its encoder, for a device without torch.
 
     The encoder is written as ONNX and checked against torch on some of the indexed scenes. The
     bundle can be moved anywhere, and stands for the index in every other command.
     """
-    with Catalog.open(index, root=root) as catalog:
+    with Catalog.open(index, root=root, allow_network=allow_network) as catalog:
         agreement = catalog.export(output, int8=int8, weights=weights, min_agreement=min_agreement)
         encoder = catalog.info()["encoder_description"]
     size = format_size(sum(file.stat().st_size for file in output.iterdir()))

@@ -12,7 +12,7 @@ from rsretrieval._text import counted, format_size, printable
 from rsretrieval.catalog import Catalog
 from rsretrieval.cli._config import config_option
 from rsretrieval.cli._console import check_writable
-from rsretrieval.cli._options import Command, index_options, output_option
+from rsretrieval.cli._options import Command, index_options, output_option, tile_options
 
 _log = logging.getLogger(__name__)
 
@@ -23,13 +23,15 @@ index_output = output_option("FILE", "The index to write, such as scenes.rsr.")
 @click.argument("features", type=click.Path(path_type=Path))
 @index_output
 @config_option
+@tile_options("Pool AlphaEarth rasters in tiles of this side.  [default: 64]")
 @index_options
 @click.option("--threads", type=int, metavar="N", help="Threads to build on.  [default: all cores]")
 def command(features: Path, output: Path, **options: Any) -> None:
     """Index the embeddings in FEATURES.
 
-    FEATURES is a folder that `embed` wrote, others' Parquet (a file or a folder), a .npy file or
-    an ann-benchmarks HDF5 file. Others' embeddings are searched by scene id or by vector.
+    FEATURES is a folder that `embed` wrote, others' Parquet (a file or a folder), .npy files,
+    AlphaEarth rasters or an ann-benchmarks HDF5 file. Others' embeddings are searched by scene id
+    or by vector.
     """
     check_writable(output)
     Catalog.check_build(output, **options)

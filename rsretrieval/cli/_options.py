@@ -65,6 +65,12 @@ def _choice(flag: str, choices: str, text: str) -> Any:
     return _option(flag, click.Choice(choices.split(), case_sensitive=False), None, text)
 
 
+def _repeated(flag: str, metavar: str, text: str) -> Any:
+    return _option(
+        flag, str, metavar, text, multiple=True, callback=lambda *given: given[2] or None
+    )
+
+
 def values_of(group: Callable[[Any], Any], options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a command's option values that belong to a group of options."""
     names = (parameter.name for parameter in group(lambda: None).__click_params__)
@@ -130,14 +136,8 @@ filter_options = heading(
         None,
         "Only scenes that touch this box, in degrees. West above east crosses 180.",
     ),
-    _option(
-        "--label",
-        str,
-        "NAME",
-        "Only scenes with this label. Repeat it for any of several.",
-        multiple=True,
-        callback=lambda context, option, labels: labels or None,
-    ),
+    _option("--area", _PATH, "FILE", "Only scenes that touch the polygons of this GeoJSON file."),
+    _repeated("--label", "NAME", "Only scenes with this label. Repeat it for any of several."),
     _option("--since", str, "DATE", "Only scenes from this day, month or year on."),
     _option("--until", str, "DATE", "Only scenes up to the end of this one."),
     _option(
@@ -151,10 +151,12 @@ filter_options = heading(
 
 # Opening a source: the keywords of `open_dataset`.
 
-tile_options = together(
-    _option("--tile", int, "PX", "Cut images into tiles of this side."),
-    _option("--stride", int, "PX", "Step between tiles.  [default: --tile]"),
-)
+
+def tile_options(text: str) -> Callable[[Function], Function]:
+    stride = _option("--stride", int, "PX", "Step between tiles.  [default: --tile]")
+    return together(_option("--tile", int, "PX", text), stride)
+
+
 _PIXELS = "Reading pixels, where the files do not describe themselves"
 read_options = heading(
     _PIXELS,
@@ -176,7 +178,11 @@ read_options = heading(
 source_options = together(
     heading(
         "Choosing scenes",
-        tile_options,
+        tile_options("Cut images into tiles of this side."),
+        _repeated(
+            "--include", "GLOB", "Take only files that match, as '*_SR.tif'. Can be repeated."
+        ),
+        _repeated("--exclude", "GLOB", "Leave out files that match, as 'old/*'. Can be repeated."),
         _choice(
             "--dataset", "folder millionaid hiucd gun", "The folder's layout.  [default: folder]"
         ),
@@ -204,6 +210,7 @@ source_options = together(
         _option("--encoding", str, "NAME", "A manifest's code page, such as cp1252."),
         _option("--date-format", str, "FORMAT", "How a manifest writes dates, such as %d/%m/%Y."),
         _choice("--decimal", "point comma", "A manifest's decimal mark."),
+        network_option,
     ),
 )
 

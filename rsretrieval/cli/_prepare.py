@@ -31,8 +31,9 @@ from rsretrieval.datasets import prepare
 def command(source: str, output: Path, **options: Any) -> None:
     """List, check and tile SOURCE, and write its scene table.
 
-    SOURCE is a folder, one raster, a manifest (CSV, TSV or Parquet) or a scene table. The result
-    is a SOURCE for embed and build, and remembers the options given here.
+    SOURCE is a folder, an archive, one raster, a STAC document, a manifest (CSV, TSV or Parquet)
+    or a scene table. The result is a SOURCE for embed and build, and remembers the options given
+    here.
     """
     check_writable(output)
     click.echo(prepare(source, output, **options))

@@ -9,7 +9,7 @@ import click
 from rsretrieval._errors import require
 from rsretrieval._text import counted
 from rsretrieval.catalog import Catalog
-from rsretrieval.cli._options import index_argument, root_option, weights_option
+from rsretrieval.cli._options import index_argument, network_option, root_option, weights_option
 
 _log = logging.getLogger(__name__)
 
@@ -45,6 +45,7 @@ _log = logging.getLogger(__name__)
 )
 @root_option
 @weights_option
+@network_option
 def command(
     index: Path,
     host: str,
@@ -53,6 +54,7 @@ def command(
     allow_host: tuple[str, ...],
     root: Path | None,
     weights: Path | None,
+    allow_network: bool,
 ) -> None:
     """Explore INDEX, an .rsr file or a bundle, in a browser.
 
@@ -66,5 +68,7 @@ def command(
         _log.info("Serving %s of %s. Ctrl-C stops.", counted(len(catalog), "scene"), index)
         click.echo(url)
 
-    open_catalog = partial(Catalog.open, index, root=root, weights=weights)
+    open_catalog = partial(
+        Catalog.open, index, root=root, weights=weights, allow_network=allow_network
+    )
     serve(open_catalog, announce, host=host, port=port, token=token, allow_hosts=allow_host)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from rsretrieval.cli._notations import Size
-from support.catalogs import vectors
+from support.catalogs import vectors, write_table
 from support.commands import as_json, found, invoke, refusal, succeed
+from support.scenery import write_scenery
 
 BUILTIN = ("--model", "builtin")
 
@@ -60,7 +61,7 @@ def test_build_refuses_before_it_embeds(arguments, status, cause, imagery, tmp_p
 def test_bad_input_leaves_the_earlier_index_whole(index, tmp_path):
     shutil.copy(index, "x.rsr")
     (tmp_path / "empty").mkdir()
-    np.save("nan.npy", np.where(np.arange(5)[:, None] == 3, np.nan, vectors(5)))
+    np.save("nan.npy", np.where(np.arange(40).reshape(5, 8) == 27, np.nan, vectors(5)))
     np.save("many.npy", vectors(500))
     assert "missing" in refusal("build", "missing", "-o", "x.rsr")
     assert "empty" in refusal("build", "empty", "-o", "x.rsr")
@@ -113,3 +114,23 @@ def test_sizes(text, size):
 @pytest.mark.parametrize("text", ["", "0", "-5MB", "1,5MB", "5 parsecs", "5iB"])
 def test_what_is_no_size(text):
     assert "not a size" in invoke("index", "v.npy", "-o", "x.rsr", "--max-size", text).stderr
+
+
+@pytest.mark.parametrize("where", ["flags", "config"])
+def test_globs_choose_the_files(tmp_path, where):
+    write_scenery(tmp_path / "images", 12)
+    (tmp_path / "job.toml").write_text('include = ["*/00*", "*/011.png"]\nexclude = "fields/*"')
+    options = {
+        "flags": ["--include", "*/00*", "--include", "*/011.png", "--exclude", "fields/*"],
+        "config": ["--config", tmp_path / "job.toml"],
+    }
+    index = tmp_path / "a.rsr"
+    succeed("build", tmp_path / "images", "-o", index, "--model", "builtin", *options[where])
+    expected = [f"stripes/{number:03}.png" for number in range(1, 12, 2)]
+    assert sorted(found(index, "--id", "stripes/001.png")) == expected
+
+
+def test_embeddings_given_to_build_are_indexed_as_they_are(tmp_path):
+    succeed("build", write_table(tmp_path / "a.parquet", vectors(9)), "-o", tmp_path / "a.rsr")
+    assert found(tmp_path / "a.rsr", "--id", "s4")[0] == "s4"
+    assert not (tmp_path / "a.features").exists()
