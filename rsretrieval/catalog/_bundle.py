@@ -2,17 +2,19 @@
 
 bundle.json    format, version, and the encoder's spec, precision and SHA-256
 index.rsr      the index, byte for byte
-encoder.onnx   the network; builtin needs none
+encoder.onnx   the network; builtin and lite need none
 
 A network is exported only once its ONNX copy is shown to find what torch finds.
 """
 
 import fcntl
 import json
+import logging
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,6 +56,7 @@ _SAMPLES = 48  # for int8, every third one calibrates it and is not used to judg
 _FEWEST_TO_CALIBRATE = 12
 _MOST_TRIED = 512
 _EFFORT = 20_000  # so that the index's own misses do not pass for the encoder's
+_log = logging.getLogger(__name__)
 
 
 def locate(path: str | os.PathLike[str]) -> tuple[Path, Exported | None]:
@@ -199,12 +202,15 @@ def export_bundle(
     weights: str | os.PathLike[str] | None = None,
     least_shared_hits: float = LEAST_SHARED_HITS,
 ) -> Agreement | None:
-    """None for builtin, which is part of the package and so has no copy to check."""
+    """None for builtin and lite, which the base install has, so that there is no copy to check."""
+    if not isinstance(least_shared_hits, Real) or not 0 <= float(least_shared_hits) <= 1:
+        raise UsageError(f"--min-agreement is a share from 0 to 1, not {least_shared_hits!r}.")
     spec = _exportable(snapshot)
     check_target(folder)
-    snapshot.index.file.verify()  # damage is cheaper to find here than on the device
-    if spec["kind"] == "builtin":
+    snapshot.index.verify()  # damage is cheaper to find here than on the device
+    if spec["kind"] != "network":
         write_bundle(folder, snapshot.path, spec, None)
+        _log.info("%s comes with the base install, so the bundle needs no ONNX file.", spec["name"])
         return None
 
     samples = _samples(snapshot, spec["max_side"])

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from rsretrieval._errors import FormatError
@@ -67,20 +68,28 @@ class BuiltinModel(Model):
 
 
 def _planes(pixels: Pixels, settings: Settings) -> Floats:
-    """From 0 to 1: the valid share, three colours, then the other bands."""
+    return descriptor_input(*toned(pixels, settings), pixels.valid)
+
+
+def toned(pixels: Pixels, settings: Settings) -> tuple[Floats, Floats]:
+    """Any imagery from 0 to 1: three colours, and the bands that are described one by one."""
     tones = _tones(pixels, settings)
     spectral = tones[len(tones) - _spectral_count(pixels.bands) :]
     colours = tones[:3] if pixels.bands[:3] == RGB else _averaged(tones, 3)
     if len(spectral) > _MOST_SPECTRAL_PLANES:
         spectral = _averaged(spectral, _MOST_SPECTRAL_PLANES)
+    return colours, spectral
 
+
+def descriptor_input(colours: Floats, spectral: Floats, valid: NDArray[np.bool_] | None) -> Floats:
+    """The planes that the descriptor reads: the valid share, the colours, then the other bands."""
     side = _descriptor.SIDE
     planes = np.ones((4 + len(spectral), side, side), np.float32)
     planes[1:4] = resize(colours, side, Image.Resampling.BICUBIC)
     if len(spectral):
         planes[4:] = resize(spectral, side, Image.Resampling.BICUBIC)
-    if pixels.valid is not None:
-        planes[:1] = resize(pixels.valid[None].astype(np.float32), side, Image.Resampling.BOX)
+    if valid is not None:
+        planes[:1] = resize(valid[None].astype(np.float32), side, Image.Resampling.BOX)
     return planes
 
 

@@ -134,7 +134,7 @@ def _texture(
     # The rim of a nodata area is no edge in the scene.
     inner = _shrink(valid)
     counts = _Histograms(inner)
-    dx, dy = _gradient(grey)
+    dx, dy = gradient(grey)
     energy = dx * dx + dy * dy
     slope = np.sqrt(energy)
 
@@ -197,7 +197,7 @@ def _directions(dx: Floats, dy: Floats, slope: Floats, counts: _Histograms) -> F
     return strengths
 
 
-def _gradient(plane: Floats) -> tuple[Floats, Floats]:
+def gradient(plane: Floats) -> tuple[Floats, Floats]:
     """Scharr's, which favours no direction."""
     across, down = plane[:, :, 2:] - plane[:, :, :-2], plane[:, 2:] - plane[:, :-2]
     return (

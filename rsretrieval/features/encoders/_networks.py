@@ -109,7 +109,7 @@ def find_network(name: str) -> Network:
         return _timm_network(name[len(TIMM_PREFIX) :])
     if network := NETWORKS.get(name.lower().replace("_", "-")):
         return network
-    known = ["builtin", *NETWORKS]
+    known = ["builtin", "lite", *NETWORKS]
     raise UsageError(
         f"Unknown model {name!r}.{_suggestion(name.lower(), known)} "
         f"The models are {', '.join(known)} and timm:NAME."
@@ -162,7 +162,7 @@ def choose_channels(network: Network, imagery: Imagery) -> list[str | None]:
     some = f"at least {_FEWEST_PRITHVI_BANDS} of " if network.family == "prithvi" else ""
     raise InputError(
         f"{network.name} reads {some}the bands {', '.join(network.bands)}, but the imagery has "
-        f"{imagery}. Name its bands with --sensor or --bands, or use --model builtin."
+        f"{imagery}. Name its bands with --sensor or --bands, or use --model lite."
     )
 
 
@@ -189,7 +189,7 @@ def plan(
         raise InputError(
             f"{network.name} needs to know the units of the imagery, which has {imagery}. State "
             "them with --sensor, --scale or --units, standardise by the imagery's own statistics "
-            "with --rgb-recipe dataset, or use --model builtin."
+            "with --rgb-recipe dataset, or use --model lite."
         )
     else:
         mean, std = list(network.mean), list(network.std)
