@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from rsretrieval._errors import FormatError, InputError
+from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.features.encoders import spec_differences
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Provenance:
 
     def _preprocessing(self) -> dict[str, Any]:
         # Limits and the choice of splits or years decide which scenes there are, not their values.
-        settings = self.read_options | {name: self.dataset.get(name) for name in ("tile", "stride")}
+        settings = ReadOptions.from_json(self.read_options).given()
+        settings |= {name: self.dataset.get(name) for name in ("tile", "stride")}
         return {name: value for name, value in settings.items() if name != "max_pixels"}
 
 
@@ -61,6 +63,6 @@ def parse_versioned(text: bytes, path: Path) -> dict[str, Any]:
 
 
 def _shown(value: Any) -> str:
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return ",".join(map(str, value))
     return "not given" if value is None else str(value)

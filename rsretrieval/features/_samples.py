@@ -6,25 +6,26 @@ from itertools import islice
 from rsretrieval._errors import InputError
 from rsretrieval.datasets import Dataset, Pixels
 from rsretrieval.datasets.pixels import EmptyTileError, read_pixels
-from rsretrieval.features.extraction import SCENE_ERRORS
+from rsretrieval.features.extraction import SCENE_ERRORS, SceneReader
 
 _SAMPLES = 32
-_PATIENCE = 256  # scenes to try, once one has been read
+_PATIENCE = 8  # scenes to try for each that is wanted, once one has been read
 _MOST_FAILURES = 4096
 
 
-def sample_pixels(dataset: Dataset, max_side: int | None) -> Iterator[Pixels]:
+def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES) -> Iterator[Pixels]:
     """Readable scenes spread over the whole dataset: the same ones in every shard."""
+    reader = SceneReader(dataset.read_options, max_side)
     found = failures = 0
     problem: Exception | None = None
     for tried, position in enumerate(_in_passes(_spread(len(dataset)))):
-        if found == _SAMPLES or (found and tried >= _PATIENCE) or failures == _MOST_FAILURES:
+        if found == count or (found and tried >= _PATIENCE * count) or failures == _MOST_FAILURES:
             break
-        scene = dataset[position]
         try:
-            pixels = read_pixels(scene.path, scene.window, dataset.read_options, max_side)
-        except EmptyTileError as error:
-            problem = problem or error
+            pixels, _ = reader.read(dataset[position])
+        except EmptyTileError as error:  # The fullest tile shows what --min-valid would do.
+            if problem is None or (isinstance(problem, EmptyTileError) and error.share > problem.share):
+                problem = error
         except SCENE_ERRORS as error:
             problem = problem if failures else error
             failures += 1
@@ -33,15 +34,16 @@ def sample_pixels(dataset: Dataset, max_side: int | None) -> Iterator[Pixels]:
             yield pixels
     if not found:
         message = f"No scene of the source can be embedded. {problem or 'It has none.'}"
-        raise (type(problem) if problem else InputError)(message) from problem
+        kind = InputError if problem is None or isinstance(problem, EmptyTileError) else type(problem)
+        raise kind(message) from problem
 
 
 def _in_passes(positions: Iterator[int]) -> Iterator[int]:
     """Few ascending runs, since each step back decodes a huge JPEG or PNG again from its top."""
-    size = _SAMPLES
-    while run := sorted(islice(positions, size)):
+    taken = 0
+    while run := sorted(islice(positions, max(taken, _SAMPLES))):
         yield from run
-        size *= 2
+        taken += len(run)
 
 
 def _spread(count: int) -> Iterator[int]:

@@ -3,11 +3,15 @@
 import os
 import shutil
 
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 from rsretrieval import RSRetrievalError
+from rsretrieval.datasets import open_dataset
 from rsretrieval.datasets.geometry import Footprint
+from rsretrieval.features import _job
+from rsretrieval.features.embeddings import open_features
 from support.jobs import Colour, collection, paint, part_bytes, read_all, run, stored
 from support.pixel_files import UTM, noise, write_raster
 
@@ -165,3 +169,89 @@ def test_a_start_that_wrote_nothing_binds_no_settings(source, output):
     with pytest.raises(RSRetrievalError, match="shape"):
         run(source, output, model=broken)
     assert run(source, output, model="builtin").embedded == 3
+
+
+def repaint_unnoticeably(path, colour):
+    """Other pixels, at the same size and modification time."""
+    status = path.stat()
+    write_raster(path, np.full((3, 8, 16), colour, "uint8"), **UTM)
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert path.stat().st_size == status.st_size
+
+
+@pytest.mark.parametrize("options", [{}, {"tile": 8}])
+def test_a_copied_project_embeds_only_what_was_changed_since(tmp_path, options):
+    colours = collection(tmp_path / "one/images", 12)
+    write_raster(tmp_path / "one/images/z.tif", noise(3, 8, 16), **UTM)
+    first = run(tmp_path / "one/images", tmp_path / "one/features", **options)
+    copy = shutil.copytree(tmp_path / "one", tmp_path / "two", copy_function=shutil.copy)
+    again = run(copy / "images", copy / "features", **options)
+    assert (again.embedded, again.unchanged) == (0, first.scenes)
+    assert stored(copy / "features").items() > colours.items()
+    assert all(str(copy) in path for path in read_all(copy / "features")[0]["path"].to_pylist())
+
+    repaint_unnoticeably(copy / "images/z.tif", 9)
+    os.utime(copy / "images/z.tif", (5, 5))
+    assert run(copy / "images", copy / "features", **options).embedded == first.scenes - 12
+
+
+def test_a_full_check_finds_a_change_that_kept_the_size_and_time(source, output):
+    collection(source, 12)
+    write_raster(source / "z.tif", noise(3, 8, 16), **UTM)
+    run(source, output)
+    before = part_bytes(output)
+    assert run(source, output, full_check=True).embedded == 0
+    assert part_bytes(output) == before
+    repaint_unnoticeably(source / "z.tif", 9)
+    assert run(source, output, full_check=True).embedded == 1
+    assert stored(output)["z.tif"] == [9, 9, 9]
+
+
+def test_touching_an_image_takes_up_its_new_world_file(source, output):
+    paint(source / "a.png", (1, 2, 3))
+    for west in (8, 9):
+        (source / "a.pgw").write_text(f"0.01\n0\n0\n-0.01\n{west}.005\n50\n")
+        os.utime(source / "a.png", (west, west))
+        run(source, output, crs="EPSG:4326")
+        wkb = pq.read_table(output)["geometry"][0].as_py()
+        assert Footprint.from_wkb(wkb).bbox[0] == pytest.approx(west)
+
+
+def test_a_folder_keeps_its_encoder_when_none_is_named(source, output):
+    collection(source, 3)
+    run(source, output, model="builtin")
+    paint(source / "new.png", (1, 2, 3))
+    summary = run(source, output, model=None)
+    assert (summary.encoder, summary.embedded, summary.unchanged) == ("builtin", 1, 3)
+
+
+def radar(source, numbers):
+    """Imagery in unknown units, whose range the encoder measures."""
+    for number in numbers:
+        write_raster(
+            source / f"{number}.tif", noise(2, seed=number, dtype="float32") * 10.0**number
+        )
+
+
+def test_what_was_measured_stays_fixed_as_the_collection_grows(source, output):
+    radar(source, range(3))
+    run(source, output, model="builtin")
+    spec, before = open_features(output).provenance.encoder, stored(output)
+    radar(source, range(3, 6))
+    assert run(source, output, model="builtin").embedded == 3
+    assert open_features(output).provenance.encoder == spec
+    assert stored(output).items() > before.items()
+
+
+def test_a_shard_takes_the_measurements_of_one_that_overtook_it(source, output, monkeypatch):
+    radar(source, range(6))
+    dataset, inventory = open_dataset(source), _job.Inventory
+
+    def overtaken(*arguments, **options):
+        monkeypatch.undo()
+        run(dataset[:2], output, model="builtin")
+        return inventory(*arguments, **options)
+
+    monkeypatch.setattr(_job, "Inventory", overtaken)
+    late = run(dataset, output, model="builtin")
+    assert (late.embedded, late.unchanged) == (4, 2)

@@ -30,6 +30,7 @@ from pathlib import Path
 from rsretrieval.features._folder import _folder_writer
 from support.jobs import *
 _folder_writer.PART_ROWS = 8
+os.environ["RSR_ISOLATE"] = "0"
 source, output = map(Path, sys.argv[1:3])
 """
 # Dies just before its n-th rename: the instants at which the folder changes.
@@ -92,9 +93,10 @@ def test_ctrl_c_keeps_all_that_was_embedded(source, output):
 def test_sigterm_stops_the_command_like_ctrl_c(source, output):
     collection(source, 40)
     program = """
-from rsretrieval.cli import _embed, main
+from rsretrieval.cli import main
+from rsretrieval.features import _job, load_encoder
 stopping = Colour(lambda batch: batch == 3 and os.kill(os.getpid(), signal.SIGTERM))
-_embed.load_encoder = lambda **_: stopping
+_job.load_encoder = lambda *_, **__: load_encoder(stopping)
 main(["embed", str(source), "-o", str(output)])
 """
     process = python(PRELUDE + program, source, output, stderr=subprocess.PIPE)

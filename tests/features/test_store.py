@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import rasterio
 
 from rsretrieval import RSRetrievalError
 from rsretrieval.datasets import open_dataset
@@ -18,6 +19,7 @@ from rsretrieval.features import _features
 from rsretrieval.features._folder import _folder_reader
 from rsretrieval.features.embeddings import open_features
 from support.jobs import collection, paint, read_all, run, stop_at, stored
+from support.native import optional
 from support.pixel_files import UTM, noise, write_raster
 
 pytestmark = pytest.mark.usefixtures("small_parts")
@@ -50,7 +52,7 @@ def test_metadata_names_the_encoder_and_has_no_geo_without_coordinates(source, o
     assert "geometry" not in schema.names
     assert b"geo" not in schema.metadata
     record = json.loads(schema.metadata[b"rsretrieval"])
-    assert (record["version"], record["encoder"]["name"]) == (1, "colour")
+    assert (record["version"], record["encoder"]["name"]) == (2, "colour")
     assert (record["read_options"]["nodata"], record["root"]) == (255, str(source))
 
 
@@ -68,6 +70,22 @@ def test_one_georeferenced_image_makes_all_parts_geoparquet_until_it_goes(source
     raster.unlink()
     run(source, output)
     assert b"geo" not in one_schema(output).metadata
+
+
+def test_geopandas_reads_the_footprints(source, output):
+    geopandas = optional("geopandas")
+    collection(source, 9)
+    write_raster(source / "utm.tif", noise(), **UTM)
+    across = rasterio.Affine(0.01, 0, 179.8, 0, -0.01, 10)
+    write_raster(source / "wraps.tif", noise(), crs="EPSG:4326", transform=across)
+    run(source, output)
+    for part in output.glob("*.parquet"):
+        assert geopandas.read_parquet(part).crs.to_authority() == ("OGC", "CRS84")
+    shapes = geopandas.read_parquet(output).set_index("id").geometry.dropna()
+    assert shapes.geom_type.to_dict() == {"utm.tif": "Polygon", "wraps.tif": "MultiPolygon"}
+    assert shapes.is_valid.all()
+    assert shapes["utm.tif"].bounds == pytest.approx((15, 45.15, 15.007, 45.1535), abs=1e-3)
+    assert shapes["wraps.tif"].area == pytest.approx(0.56 * 0.4)
 
 
 def test_manifest_attributes_keep_their_types(source, output):
@@ -159,13 +177,13 @@ def test_a_newer_format_is_refused_by_name(source, output, where):
     collection(source, 3)
     run(source, output)
     if where == "ledger":
-        (output / "_job" / "ledger.json").write_text('{"version": 2}')
+        (output / "_job" / "ledger.json").write_text('{"version": 3}')
     else:
         (part,) = output.glob("*.parquet")
-        table = pq.read_table(part).replace_schema_metadata({"rsretrieval": '{"version": 2}'})
+        table = pq.read_table(part).replace_schema_metadata({"rsretrieval": '{"version": 3}'})
         pq.write_table(table, part)
     for use in (lambda: open_features(output), lambda: run(source, output)):
-        with pytest.raises(RSRetrievalError, match=r"version 2.*Upgrade"):
+        with pytest.raises(RSRetrievalError, match=r"version 3.*Upgrade"):
             use()
 
 

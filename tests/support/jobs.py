@@ -107,3 +107,21 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
+
+
+def crashing_site(folder):
+    """A PYTHONPATH under which Python has a segmentation fault on opening a file named `fatal*`."""
+    folder.mkdir()
+    (folder / "sitecustomize.py").write_text(f"""
+import os, resource, signal, sys
+
+def crash(event, arguments):
+    if event == "open" and os.path.basename(str(arguments[0])).startswith("fatal"):
+        with open({str(folder / "deaths")!r}, "a") as deaths:
+            deaths.write("\\n")
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        signal.raise_signal(signal.SIGSEGV)
+
+sys.addaudithook(crash)
+""")
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))

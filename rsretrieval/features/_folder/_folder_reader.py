@@ -65,6 +65,8 @@ class StoredFeatures(Features):
                 f"{folder} holds {len(features):,} rows, but its job wrote {written:,}: "
                 f"parts were lost or added. {_REMEDY}"
             )
+        else:  # Parts of version 1 keep their own while a job finds nothing to change in them.
+            features.provenance = ledger.provenance
         return features
 
     def __len__(self) -> int:

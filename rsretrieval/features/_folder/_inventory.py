@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._progress import Progress
 from rsretrieval.datasets import Dataset
@@ -26,6 +26,7 @@ class Inventory:
     def __init__(self, dataset: Dataset, *, progress: bool) -> None:
         self.keys: Keys = np.empty(len(dataset), "S16")
         self.stamps = np.empty((len(dataset), 2), np.int64)  # of the file, of the record
+        self.rules = dataset.read_options.rules
         columns = [(field.name, str(field.type)) for field in dataset.attribute_schema]
         salt = _digest(repr(columns), 8).hex()
         stamp_of_tiles = lru_cache(maxsize=1)(stamp_of)
@@ -42,7 +43,13 @@ class Inventory:
     def digest(self) -> str:
         digest = hashlib.blake2b(self.keys.view(np.uint8).data, digest_size=16)
         digest.update(self.stamps.data)
+        digest.update(str(self.rules).encode())
         return digest.hexdigest()
+
+    def bookkeeping(self, positions: NDArray[np.intp], checksums: ArrayLike) -> NDArray[np.int64]:
+        """The columns of BOOKKEEPING for the scenes at these positions."""
+        rules = np.full(len(positions), self.rules)
+        return np.column_stack([self.stamps[positions], np.asarray(checksums, np.int64), rules])
 
     def find(self, keys: Keys) -> NDArray[np.intp]:
         """Each key's position, or -1."""

@@ -1,7 +1,7 @@
 """One Parquet part: its columns, its metadata, and how it is written."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,20 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from rsretrieval._atomic import atomic_write
-from rsretrieval._errors import FormatError
+from rsretrieval._errors import FormatError, NotFoundError
 from rsretrieval.datasets import Scene
 from rsretrieval.datasets.geometry import geo_metadata
 from rsretrieval.features._features import RECORD_SCHEMA, columns_of, with_schema
 from rsretrieval.features._parquet import ParquetFile, opened
 from rsretrieval.features._provenance import Provenance, parse_versioned
+from rsretrieval.features.extraction import NO_CHECKSUM
 
-FILE_STAMP, RECORD_STAMP = "_file_stamp", "_record_stamp"
+FILE_STAMP, RECORD_STAMP, CHECKSUM, RULES = "_file_stamp", "_record_stamp", "_checksum", "_rules"
+BOOKKEEPING = (FILE_STAMP, RECORD_STAMP, CHECKSUM, RULES)  # Each is int64, and never null.
 OWN_FOOTPRINT = 1  # The record stamp's lowest bit: the source gave the footprint, not the image.
+_NOT_IN_VERSION_1 = {CHECKSUM: NO_CHECKSUM, RULES: 1}
 _METADATA_KEY = b"rsretrieval"
-_FIXED_COLUMNS = frozenset({*RECORD_SCHEMA.names, "embedding", FILE_STAMP, RECORD_STAMP})
+_FIXED_COLUMNS = frozenset({*RECORD_SCHEMA.names, "embedding", *BOOKKEEPING})
 
 
 @dataclass(frozen=True)
@@ -40,16 +43,15 @@ class PartFormat:
             pa.field("embedding", pa.list_(pa.float32(), self.dimension)),
             *([RECORD_SCHEMA.field("geometry")] if located else []),
             *self.attributes,
-            pa.field(FILE_STAMP, pa.int64()),
-            pa.field(RECORD_STAMP, pa.int64()),
+            *(pa.field(name, pa.int64()) for name in BOOKKEEPING),
         ]
         metadata = {_METADATA_KEY.decode(): json.dumps(self.provenance.to_json(), sort_keys=True)}
         return pa.schema(fields, metadata | (geo_metadata() if located else {}))
 
     def table(
-        self, scenes: Sequence[Scene], vectors: NDArray[np.float32], stamps: NDArray[np.int64]
+        self, scenes: Sequence[Scene], vectors: NDArray[np.float32], bookkeeping: NDArray[np.int64]
     ) -> pa.Table:
-        """Rows for new scenes, with a geometry column. `stamps` is (file, record) a scene."""
+        """Rows for new scenes, with a geometry column. `bookkeeping` has those columns."""
         values: dict[str, Any] = {
             "id": [scene.id for scene in scenes],
             "path": [scene.path for scene in scenes],
@@ -57,8 +59,7 @@ class PartFormat:
             "label": [scene.label for scene in scenes],
             "embedding": pa.FixedSizeListArray.from_arrays(vectors.ravel(), self.dimension),
             "geometry": [scene.footprint and scene.footprint.wkb for scene in scenes],
-            FILE_STAMP: stamps[:, 0],
-            RECORD_STAMP: stamps[:, 1],
+            **dict(zip(BOOKKEEPING, bookkeeping.T, strict=True)),
         }
         for name in self.attributes.names:
             values[name] = [scene.attributes.get(name) for scene in scenes]
@@ -66,7 +67,9 @@ class PartFormat:
 
     def conform(self, table: pa.Table, *, located: bool) -> pa.Table:
         """Bring a part's rows to this format."""
-        columns = columns_of(table)
+        columns = columns_of(table) | dict(
+            zip(BOOKKEEPING, map(pa.array, bookkeeping_of(table).T), strict=True)
+        )
         lost = [field.name for field in attributes_of(table.schema) if field not in self.attributes]
         for name in lost:
             del columns[name]
@@ -77,6 +80,20 @@ class PartFormat:
 
 def attributes_of(schema: pa.Schema) -> list[pa.Field]:
     return [field for field in schema if field.name not in _FIXED_COLUMNS]
+
+
+def bookkeeping_of(table: pa.Table) -> NDArray[np.int64]:
+    """A copy of those columns as a matrix, with what version 1 implies for the ones it lacks."""
+    values = np.empty((len(table), len(BOOKKEEPING)), np.int64)
+    for column, name in zip(values.T, BOOKKEEPING, strict=True):
+        column[:] = (
+            table[name].to_numpy() if name in table.schema.names else _NOT_IN_VERSION_1[name]
+        )
+    return values
+
+
+def is_version_1(schema: pa.Schema) -> bool:
+    return CHECKSUM not in schema.names
 
 
 def has_footprints(table: pa.Table) -> bool:
@@ -107,6 +124,15 @@ def read_part(path: Path, columns: list[str] | None = None) -> pa.Table:
     with opened(path) as (file, _):
         provenance_of(file.schema_arrow, path)
         return file.read(columns, use_threads=False)
+
+
+def read_parts(folder: Path, columns: list[str]) -> Iterator[tuple[Path, pa.Table]]:
+    for path in list_parts(folder):
+        try:
+            table = read_part(path, columns)
+        except NotFoundError:  # Another shard has dropped its last row.
+            continue
+        yield path, table
 
 
 def write_part(path: Path, table: pa.Table) -> None:

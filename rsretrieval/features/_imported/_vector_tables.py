@@ -20,7 +20,7 @@ from rsretrieval.features._features import (
     columns_of,
     with_schema,
 )
-from rsretrieval.features._folder._parts import FILE_STAMP, RECORD_STAMP
+from rsretrieval.features._folder._parts import BOOKKEEPING
 from rsretrieval.features._imported._null_vectors import ImportedFeatures
 from rsretrieval.features._imported._partitions import partition_columns
 from rsretrieval.features._imported._row_footprints import Places
@@ -30,7 +30,7 @@ from rsretrieval.features._parquet import ParquetFile, list_item, storage
 logger = logging.getLogger(__name__)
 
 VECTOR_NAMES = ("embedding", "embeddings")
-_BOOKKEEPING = (FILE_STAMP, RECORD_STAMP, "__index_level_0__")
+_BOOKKEEPING = (*BOOKKEEPING, "__index_level_0__")
 _NARROW_TYPES = {pa.int8(): np.int8, pa.uint8(): np.uint8, pa.float16(): np.float16}
 _PROBED_ROWS = 64
 _LONGEST_LIST = 16  # A longer list of numbers is another vector, not an attribute.
