@@ -38,6 +38,7 @@ _PROGRAM = (
 )
 _HEADER = struct.Struct("<QQ")  # the bytes of a message, and the number of its pieces
 _ALIGNMENT = 16
+_PADDING = memoryview(bytes(_ALIGNMENT))
 _SECONDS_TO_DIE = 5
 _SOCKET_BYTES = 4 << 20  # A scene that fits is sent without waiting for its reader.
 
@@ -252,9 +253,9 @@ def _pieces(message: object) -> list[memoryview]:
 def _send(channel: socket.socket, pieces: list[memoryview]) -> None:
     sizes = struct.pack(f"<{len(pieces)}Q", *map(len, pieces))
     body = [
-        memoryview(part)
-        for piece in (sizes, *pieces)
-        for part in (piece, bytes(-len(piece) % _ALIGNMENT))
+        part
+        for piece in (memoryview(sizes), *pieces)
+        for part in (piece, _PADDING[: -len(piece) % _ALIGNMENT])
     ]
     waiting = [memoryview(_HEADER.pack(sum(map(len, body)), len(pieces))), *body]
     while waiting:
@@ -322,7 +323,8 @@ def _answer(channel: socket.socket, notices: _Notices) -> None:
         channel.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
     with channel, suppress(EOFError, ConnectionError):
         while True:
-            _send(channel, _reply(*_receive(channel), notices))
+            function, arguments = _receive(channel)
+            _send(channel, _reply(function, arguments, notices))
 
 
 def _reply(

@@ -1,16 +1,19 @@
 """Picks the scenes from which an encoder learns a collection's bands and units."""
 
 from collections.abc import Iterator
-from itertools import islice
+import re
+from itertools import chain, islice
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets import Dataset, Pixels
+from rsretrieval.datasets import Dataset, Pixels, Scene
 from rsretrieval.datasets.pixels import EmptyTileError, read_pixels
 from rsretrieval.features.extraction import SCENE_ERRORS, SceneReader
 
 _SAMPLES = 32
 _PATIENCE = 8  # scenes to try for each that is wanted, once one has been read
 _MOST_FAILURES = 4096
+_MOST_OTHER_SENSORS = 16
+_DIGIT = re.compile(r"\d")
 
 
 def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES) -> Iterator[Pixels]:
@@ -18,7 +21,13 @@ def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES)
     reader = SceneReader(dataset.read_options, max_side)
     found = failures = 0
     problem: Exception | None = None
-    for tried, position in enumerate(_in_passes(_spread(len(dataset)))):
+    positions = _in_passes(_spread(len(dataset)))
+    if dataset.recognised:
+        first = list(islice(positions, _SAMPLES))
+        rare = _other_sensors(dataset, first)
+        positions = chain(first, rare, (position for position in positions if position not in rare))
+        count = max(count, _SAMPLES + len(rare))
+    for tried, position in enumerate(positions):
         if found == count or (found and tried >= _PATIENCE * count) or failures == _MOST_FAILURES:
             break
         try:
@@ -36,6 +45,22 @@ def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES)
         message = f"No scene of the source can be embedded. {problem or 'It has none.'}"
         kind = InputError if problem is None or isinstance(problem, EmptyTileError) else type(problem)
         raise kind(message) from problem
+
+
+def _other_sensors(dataset: Dataset, sampled: list[int]) -> list[int]:
+    """A scene of each sensor that the sample has missed, since all must share the bands."""
+
+    def sensor(scene: Scene) -> str:  # A product's name starts with it: LC08, LE07, HLS.L30.
+        return _DIGIT.split(scene.path.rpartition("/")[2], 1)[0]
+
+    seen, found = {sensor(dataset[position]) for position in sampled}, []
+    for position, scene in enumerate(dataset):
+        if (name := sensor(scene)) not in seen:
+            seen.add(name)
+            found.append(position)
+            if len(found) == _MOST_OTHER_SENSORS:
+                break
+    return found
 
 
 def _in_passes(positions: Iterator[int]) -> Iterator[int]:

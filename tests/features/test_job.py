@@ -20,6 +20,7 @@ from rsretrieval.features.embeddings import open_features
 from rsretrieval.features.extraction import embed_batches
 from support.jobs import Colour, collection, paint, run, stored
 from support.pixel_files import noise, write_raster
+from support.product_files import hls
 
 
 def report_rows(summary):
@@ -189,3 +190,15 @@ def test_the_example_script(source, output):
     command = [sys.executable, script, source, "-o", output, "--model", "builtin"]
     assert "4 scenes" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert stored(output).keys() == colours.keys()
+
+
+def test_a_sister_sensor_that_the_samples_miss_still_settles_the_bands(source, output):
+    hls(source / "a", "S30")
+    hls(source / "b", "L30")
+    dataset = open_dataset(source, tile=8, stride=1)
+    first_of_landsat = [scene.id for scene in dataset].index(
+        next(scene.id for scene in dataset if ".L30." in scene.id)
+    )
+    assert first_of_landsat > 64
+    run(dataset[: first_of_landsat + 1], output)
+    assert "rededge1" not in open_features(output).provenance.encoder["bands"]

@@ -13,6 +13,7 @@ from rsretrieval.datasets import open_dataset
 from rsretrieval.features.embeddings import open_features
 from support.jobs import collection, paint, part_bytes, run, stored
 from support.pixel_files import UTM, reflectance, write_raster
+from support.product_files import sentinel2
 
 pytestmark = pytest.mark.usefixtures("small_parts")
 
@@ -34,20 +35,6 @@ def run_as_released(source, output, **options):
         pq.write_table(table.replace_schema_metadata(table.schema.metadata | own), part)
     ledger = output / "_job/ledger.json"
     ledger.write_text(as_version_1(ledger.read_text()))
-
-
-def sentinel_2(folder, day, offset):
-    """Three bands of a Level-2A product whose stored values are `offset` too high."""
-    baseline = "0509" if offset else "0300"
-    safe = folder / f"S2A_MSIL2A_{day}T100031_N{baseline}_R122_T33TWN_{day}T140000.SAFE"
-    for number, band in enumerate(reflectance(3, height=8, width=8), 2):
-        name = f"GRANULE/L2A/IMG_DATA/R10m/T33TWN_{day}T100031_B0{number}_10m.tif"
-        write_raster(safe / name, band[None] + offset, **UTM)
-    offsets = "".join(
-        f'<BOA_ADD_OFFSET band_id="{n}">{-offset}</BOA_ADD_OFFSET>' for n in range(13)
-    )
-    (safe / "MTD_MSIL2A.xml").write_text(f"<Product>{offsets}</Product>")
-    return safe.name
 
 
 def test_an_unchanged_folder_is_not_rewritten_until_something_changes(source, output, tmp_path):
@@ -77,7 +64,7 @@ def test_a_full_check_embeds_what_it_has_no_checksum_for(source, output, caplog)
 def test_only_the_scenes_that_are_now_read_differently_are_embedded_again(
     source, output, caplog, shards
 ):
-    old, new = sentinel_2(source, "20210601", 0), sentinel_2(source, "20230601", 1000)
+    old, new = sentinel2(source, "2021-06-01", offset=0).name, sentinel2(source).name
     run_as_released(source, output)
     before = stored(output)
     assert before[new] == pytest.approx(np.add(before[old], 1000))
