@@ -43,6 +43,11 @@ _log = logging.getLogger(__name__)
     metavar="NAME",
     help="A further name by which visitors reach the server. Can be repeated.",
 )
+@click.option(
+    "--basemap",
+    metavar="URL",
+    help="Have the browser draw these XYZ tiles under the map: https://HOST/{z}/{x}/{y}.png.",
+)
 @root_option
 @weights_option
 @network_option
@@ -52,6 +57,7 @@ def command(
     port: int,
     token: str | None,
     allow_host: tuple[str, ...],
+    basemap: str | None,
     root: Path | None,
     weights: Path | None,
     allow_network: bool,
@@ -60,7 +66,7 @@ def command(
 
     It prints the page's address, and serves until Ctrl-C. The API is described at /docs.
     """
-    for module in ("fastapi", "uvicorn"):
+    for module in ("fastapi", "uvicorn", "xstatic.pkg.leaflet"):
         require(module, "web")
     from rsretrieval.web import serve
 
@@ -71,4 +77,12 @@ def command(
     open_catalog = partial(
         Catalog.open, index, root=root, weights=weights, allow_network=allow_network
     )
-    serve(open_catalog, announce, host=host, port=port, token=token, allow_hosts=allow_host)
+    serve(
+        open_catalog,
+        announce,
+        host=host,
+        port=port,
+        token=token,
+        allow_hosts=allow_host,
+        basemap=basemap,
+    )

@@ -15,18 +15,18 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from rsretrieval import UsageError
 
 _POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:{tiles}; "
     "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'; "
     "require-trusted-types-for 'script'"
 )
 _HEADERS = [
-    (b"content-security-policy", _POLICY.encode()),
     (b"cross-origin-resource-policy", b"same-origin"),
     (b"x-content-type-options", b"nosniff"),
     (b"referrer-policy", b"same-origin"),
     (b"cache-control", b"private, no-cache"),  # the next index on this port may reuse ids
 ]
 _HOST = re.compile(r"(?:\[(?P<v6>[0-9a-f:.]+)\]|(?P<name>[\w.-]+?)\.?)(?::(?P<port>\d+))?", re.A)
+_TILES = re.compile(r"(?P<origin>https?://(?:\{s\}\.)?[\w.-]+(?::\d+)?)/\S+", re.A)
 _SIGN_IN = """<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
@@ -82,11 +82,24 @@ def _host_name(host: str) -> str:
     return (match["v6"] or match["name"]) if match else ""
 
 
+def tile_origin(template: str) -> str:
+    """The one other site from which the page may load pictures: that of an XYZ base map."""
+    match = _TILES.fullmatch(template)
+    names = set(re.findall(r"\{(.*?)\}", template)) - {"s", "r"}
+    if not match or names not in ({"z", "x", "y"}, {"z", "x", "-y"}):
+        raise UsageError(
+            "--basemap takes the address of XYZ tiles, as in https://HOST/{z}/{x}/{y}.png."
+        )
+    return match["origin"].replace("{s}", "*")
+
+
 class Guard:
     """Stands outside the whole application, so that no route or error escapes its rules."""
 
-    def __init__(self, app: ASGIApp, access: Access) -> None:
+    def __init__(self, app: ASGIApp, access: Access, basemap: str | None) -> None:
         self._app, self._access = app, access
+        policy = _POLICY.format(tiles="" if basemap is None else f" {tile_origin(basemap)}")
+        self._headers = [(b"content-security-policy", policy.encode()), *_HEADERS]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -94,7 +107,7 @@ class Guard:
 
         async def send_guarded(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message = {**message, "headers": [*message["headers"], *_HEADERS]}
+                message = {**message, "headers": [*message["headers"], *self._headers]}
             await send(message)
 
         answer = self._intercept(Request(scope)) or self._app

@@ -1,34 +1,50 @@
 """Searches, samples and pictures of a catalog, as responses."""
 
 import base64
+import hashlib
 import io
 import json
 import logging
+import os
+import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from fastapi import HTTPException, Response
+from fastapi.responses import StreamingResponse
 from PIL import Image, ImageDraw
 
-from rsretrieval.catalog import Catalog, Hits, write_hits
+from rsretrieval import InputError
+from rsretrieval._text import counted
+from rsretrieval.catalog import Catalog, Hits, Marks, write_hits
 from rsretrieval.web import _schemas, _uploads
 from rsretrieval.web._atlas import Box
+from rsretrieval.web._layers import Layers
+from rsretrieval.web._pages import blue_marble
 
 _PREVIEW_SIDE = 256
 _INK = (128, 136, 144, 200)  # shows on light and on dark
-_MEDIA_TYPES = {"csv": "text/csv", "geojson": "application/geo+json"}
+_FORMATS = {
+    "csv": (".csv", "text/csv"),
+    "geojson": (".geojson", "application/geo+json"),
+    "geoparquet": (".parquet", "application/vnd.apache.parquet"),
+}
+_log = logging.getLogger(__name__)
 
 
-def describe(catalog: Catalog, extent: Box | None) -> _schemas.Index:
+def describe(catalog: Catalog, extent: Box | None, basemap: str | None) -> _schemas.Index:
     info = catalog.info()
     path = Path(info["path"])
     return _schemas.Index(
         **{key: info[key] for key in ("scenes", "dimension", "metric", "labels", "columns")},
         name=path.parent.name if path.name == "index.rsr" else path.name,  # as in a bundle
+        key=hashlib.sha256(os.fsencode(path)).hexdigest()[:16],
+        blue_marble=blue_marble() is not None,
+        basemap=basemap,
         encoder=info["encoder"] and info["encoder"]["name"],
         dated=bool(info["date_columns"]),
         bbox=None if extent is None else list(extent),
@@ -60,6 +76,7 @@ def search(catalog: Catalog, asked: _schemas.SearchParameters, **subject: Any) -
             like=asked.like,
             unlike=asked.unlike,
             exclude_source=asked.exclude_source,
+            exclude_overlap=asked.exclude_overlap,
             **subject,
             **asked.filters(),
         )
@@ -72,11 +89,71 @@ def search(catalog: Catalog, asked: _schemas.SearchParameters, **subject: Any) -
     return _json({"query": hits.query, "hits": records, "warnings": warnings, "preview": preview})
 
 
-def _download(hits: Hits, name: str, kind: str) -> Response:
-    content = io.BytesIO()
-    write_hits(hits, content, kind)
-    headers = {"Content-Disposition": f'attachment; filename="{name}.{kind}"'}
-    return Response(content.getvalue(), headers=headers, media_type=_MEDIA_TYPES[kind])
+def suggest(catalog: Catalog, asked: _schemas.SuggestParameters, marks: _schemas.Marks) -> Response:
+    with _warnings() as warnings:
+        hits = catalog.suggest(k=asked.k, **_known(catalog, marks), **asked.filters())
+    records = hits.to_records()
+    return _json({"query": hits.query, "hits": records, "warnings": warnings, "preview": None})
+
+
+def find(
+    catalog: Catalog, layers: Layers, asked: _schemas.FindParameters, marks: _schemas.Marks
+) -> Response:
+    with _warnings() as warnings:
+        layer = layers.find(_known(catalog, marks) | asked.filters())
+    hits = layer.scored[: layer.count(asked.threshold)]
+    if asked.format != "json":
+        return _download(hits, "layer", asked.format, merge=asked.merge)
+    suggested = layer.scored.suggested_threshold
+    return _json(
+        {
+            "key": layer.key,
+            "count": len(hits),
+            "threshold": suggested if asked.threshold is None else asked.threshold,
+            "suggested_threshold": suggested,
+            "counts": [layer.count(step / 100) for step in range(101)],
+            "hits": hits[: asked.k].to_records(),
+            "warnings": warnings,
+        }
+    )
+
+
+def _known(catalog: Catalog, marks: _schemas.Marks) -> dict[str, Any]:
+    """Marks outlive the scenes that are removed, and other text must not pass for a file's name."""
+    like, unlike = ([name for name in ids if name in catalog] for ids in (marks.like, marks.unlike))
+    if unknown := [name for name in (*marks.like, *marks.unlike) if name not in catalog]:
+        left_out = counted(len(unknown), "mark")
+        _log.warning("Left out %s of scenes that this index lacks, as %r.", left_out, unknown[0])
+    if not like:
+        raise InputError("Like at least one scene of this index first.")
+    return {"like": like, "unlike": unlike}
+
+
+def marks_as(kind: str, marks: Marks) -> Response:
+    if kind == "json":
+        return _json({"like": list(marks.like), "unlike": list(marks.unlike)})
+    marks.write(content := io.BytesIO())
+    return Response(content.getvalue(), headers=_saved_as("marks.csv"), media_type="text/csv")
+
+
+def _download(hits: Hits, name: str, kind: str, merge: bool = False) -> Response:
+    """Through a temporary file, since a layer can be larger than memory."""
+    suffix, media_type = _FORMATS[kind]
+    with ExitStack() as failing:
+        file = failing.enter_context(tempfile.TemporaryFile())
+        write_hits(hits, file, kind, merge=merge)
+        failing.pop_all()
+
+    def chunks() -> Iterator[bytes]:
+        with file:
+            file.seek(0)
+            yield from iter(lambda: file.read(1 << 16), b"")
+
+    return StreamingResponse(chunks(), headers=_saved_as(name + suffix), media_type=media_type)
+
+
+def _saved_as(name: str) -> dict[str, str]:
+    return {"Content-Disposition": f'attachment; filename="{name}"'}
 
 
 def _data_url(response: Response) -> str:

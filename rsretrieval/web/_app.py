@@ -2,33 +2,26 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from importlib.resources import files
 
 import anyio.to_thread
-from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 
 from rsretrieval import InputError, RSRetrievalError, __version__
 from rsretrieval._text import encodable
 from rsretrieval.catalog import Catalog
 from rsretrieval.web._access import Access, Guard, problem
+from rsretrieval.web._pages import add_pages
 from rsretrieval.web._routes import Routes
 
 _THREADS = 4  # each keeps memory of its own, and more of them only queue for the interpreter
-# Not from the system's table, in which scripts may have a type that browsers refuse.
-_MEDIA_TYPES = {
-    "css": "text/css",
-    "html": "text/html",
-    "js": "text/javascript",
-    "svg": "image/svg+xml",
-}
 _DESCRIPTION = (
     "Search one index of remote-sensing scenes. A server that was given a token needs the "
     "header `Authorization: Bearer TOKEN`."
 )
 
 
-def create_app(catalog: Catalog, access: Access) -> Guard:
+def create_app(catalog: Catalog, access: Access, basemap: str | None = None) -> Guard:
     app = FastAPI(
         title="rsretrieval",
         version=__version__,
@@ -38,41 +31,21 @@ def create_app(catalog: Catalog, access: Access) -> Guard:
         redirect_slashes=False,
         lifespan=_few_threads,
     )
-    app.include_router(Routes(catalog).router())
-    _add_pages(app)
+    app.include_router(Routes(catalog, basemap).router())
+    add_pages(app)
     for kind in (RSRetrievalError, RequestValidationError, Exception):
         app.add_exception_handler(kind, _explain)
     if access.token:
         described = app.openapi()
         described["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         described["security"] = [{"token": []}]
-    return Guard(app, access)
+    return Guard(app, access, basemap)
 
 
 @asynccontextmanager
 async def _few_threads(_: FastAPI) -> AsyncIterator[None]:
     anyio.to_thread.current_default_thread_limiter().total_tokens = _THREADS
     yield
-
-
-def _add_pages(app: FastAPI) -> None:
-    """The files are read once, so that no request names a path on disk."""
-    contents = {
-        file.name: (file.read_bytes(), media_type)
-        for file in (files("rsretrieval.web") / "static").iterdir()
-        if (media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]))
-    }
-    page = {"/": "index.html", "/docs": "docs.html"}
-
-    async def send(request: Request) -> Response:
-        name = request.path_params.get("name") or page[request.scope["path"]]
-        if name not in contents:
-            raise HTTPException(404)
-        content, media_type = contents[name]
-        return Response(content, media_type=media_type)
-
-    for path in (*page, "/static/{name}"):
-        app.add_route(path, send, ["GET"], include_in_schema=False)
 
 
 async def _explain(_: Request, error: Exception) -> Response:

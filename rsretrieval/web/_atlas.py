@@ -15,11 +15,15 @@ Edges = NDArray[np.float64]  # (4, n): left, top, right and bottom in a view's p
 
 _CHUNK = 1 << 16  # keeps a request's own arrays small, whatever the collection's size
 _LEAST_DEGREES = 1e-9
+_MERCATOR_POLE = 89
 
 
 @dataclass(frozen=True)
 class View:
-    """A picture in which longitude and latitude run evenly. `east` may be beyond 180."""
+    """A picture of a box in degrees. `east` may be beyond 180.
+
+    Longitude runs evenly across it. So does latitude, unless the picture is in Web Mercator.
+    """
 
     west: float
     south: float
@@ -27,15 +31,30 @@ class View:
     north: float
     width: int
     height: int
+    mercator: bool
 
     @classmethod
-    def of(cls, box: tuple[float, ...], width: int, height: int) -> "View":
+    def of(cls, box: tuple[float, ...], width: int, height: int, mercator: bool) -> "View":
         west, south, east, north = box
         east += 360 * (east < west)
         across = -180 <= west <= 180 and _LEAST_DEGREES <= east - west <= 360
-        if not (across and south >= -90 and south + _LEAST_DEGREES <= north <= 90):
-            raise UsageError("A view is west, south, east, north in degrees, and has an area.")
-        return cls(west, south, east, north, width, height)
+        pole = _MERCATOR_POLE if mercator else 90
+        if not (across and south >= -pole and south + _LEAST_DEGREES <= north <= pole):
+            raise UsageError(
+                f"A view is west, south, east, north in degrees, within {pole} of the equator, "
+                "and has an area."
+            )
+        return cls(west, south, east, north, width, height, mercator)
+
+    def y(self, latitudes: Edges) -> Edges:
+        """Pixels from the top."""
+        top, bottom = self._northing(np.array([self.north, self.south]))
+        return np.asarray((top - self._northing(latitudes)) * (self.height / (top - bottom)))
+
+    def _northing(self, latitudes: Edges) -> Edges:
+        if not self.mercator:
+            return latitudes
+        return np.arcsinh(np.tan(np.radians(latitudes.clip(-_MERCATOR_POLE, _MERCATOR_POLE))))
 
 
 class Atlas:
@@ -66,10 +85,14 @@ class Atlas:
         left, right = (x - 360 * (x > 180) for x in (left, right))
         return left, float(south.min()), right, float(north.max())
 
-    def within(self, view: View, margin: int) -> Iterator[tuple[Rows, Edges]]:
-        """In chunks, the scenes that come within `margin` pixels of the view."""
+    def within(
+        self, view: View, margin: int, count: int | None = None
+    ) -> Iterator[tuple[Rows, Edges]]:
+        """In chunks, those of the first `count` scenes within `margin` pixels of the view."""
         per_x = view.width / (view.east - view.west)
         per_y = view.height / (view.north - view.south)
+        if view.mercator:  # its scale grows towards the poles, so take in a little more
+            per_y /= 2
         west, east = view.west - margin / per_x, view.east + margin / per_x
         south, north = view.south - margin / per_y, view.north + margin / per_y
         first = int(self._boxes[1].searchsorted(south - self._tallest))
@@ -78,6 +101,8 @@ class Atlas:
             span = slice(start, min(start + _CHUNK, last))
             rows, boxes = self._rows[span], self._boxes[:, span]
             wanted = boxes[3] >= south
+            if count is not None:
+                wanted &= rows < count
             for turn in (-360, 0, 360):
                 found = np.flatnonzero(
                     wanted & (boxes[0] <= east - turn) & (boxes[2] >= west - turn)
@@ -85,5 +110,5 @@ class Atlas:
                 if len(found):
                     edges = boxes.take(found, axis=1)[[0, 3, 2, 1]]
                     edges[::2] = (edges[::2] + (turn - view.west)) * per_x
-                    edges[1::2] = (view.north - edges[1::2]) * per_y
+                    edges[1::2] = view.y(edges[1::2])
                     yield rows[found], edges

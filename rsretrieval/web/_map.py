@@ -11,6 +11,7 @@ from rsretrieval.catalog import Hits
 from rsretrieval.web._atlas import Atlas, Edges, Rows, View
 
 _TINT = (94, 200, 190)
+_FOUND_TINT = (255, 64, 200)  # rare in imagery
 _DOT = 2  # pixels: the least that a scene covers
 _OUTLINED = 12  # a footprint of this size gets an outline
 _PICTURED = 5  # and one of this size its thumbnail
@@ -20,22 +21,26 @@ _LARGEST_THUMBNAIL = 1024
 _SECONDS = 0.4  # of reading imagery for one picture, so that searches get their turn
 
 
-def draw_footprints(atlas: Atlas, view: View) -> Image.Image:
-    """Denser where more scenes lie. No scene takes a step of Python, so a million are quick."""
+def draw_footprints(atlas: Atlas, view: View, found: int | None = None) -> Image.Image:
+    """Denser where more scenes lie. No scene takes a step of Python, so a million are quick.
+
+    With `found`, only so many of the first scenes are drawn, in a colour that stands out.
+    """
+    dot = _DOT if found is None else 2 * _DOT
     covered, inner = np.zeros((2, view.height + 1, view.width + 1), np.int64)
     outlined = np.zeros_like(covered)
-    for _, edges in atlas.within(view, _DOT):
+    for _, edges in atlas.within(view, dot, found):
         pixels = np.rint(edges).astype(np.int64)
         sizes = pixels[2:] - pixels[:2]
-        pixels[:2] -= (sizes < _DOT) * (_DOT // 2)
-        np.maximum(pixels[2:], pixels[:2] + _DOT, out=pixels[2:])
+        pixels[:2] -= (sizes < dot) * (dot // 2)
+        np.maximum(pixels[2:], pixels[:2] + dot, out=pixels[2:])
         _mark(covered, pixels)
         if (large := pixels[:, np.minimum(*sizes) >= _OUTLINED]).size:
             _mark(outlined, large)
             _mark(inner, large + np.array([[1], [1], [0], [0]]))
     count, outlines = (c.cumsum(0).cumsum(1)[:-1, :-1] for c in (covered, outlined - inner))
     opacity = np.where(count > 0, 120 + 25 * np.log2(np.maximum(count, 1)), 0) + 70 * (outlines > 0)
-    picture = Image.new("RGB", (view.width, view.height), _TINT)
+    picture = Image.new("RGB", (view.width, view.height), _TINT if found is None else _FOUND_TINT)
     picture.putalpha(Image.fromarray(opacity.clip(0, 255).astype(np.uint8)))
     return picture
 
@@ -112,7 +117,12 @@ def _pins(rows: Rows, edges: Edges, shape: tuple[int, int], margin: int) -> tupl
     counts = np.pad(np.bincount(squares, minlength=math.prod(coarse)).reshape(coarse), 1)
     around = np.lib.stride_tricks.sliding_window_view(counts, (3, 3)).sum(axis=(2, 3))
     apart = around.ravel()[squares] <= _NEIGHBOURS
-    centres = np.rint((edges[:2, apart] + edges[2:, apart]) / 2)
+    centres = np.rint((edges[:2] + edges[2:]) / 2)
+    # Of two pins that would overlap, the earlier scene's is drawn: each square decides alike.
+    rivals = counts[1:-1, 1:-1].ravel()[squares] <= _NEIGHBOURS
+    gaps = np.abs(centres[:, apart, None] - centres[:, None, rivals]).max(axis=0, initial=0)
+    apart[apart] = ~((gaps < _PIN) & (rows[rivals] < rows[apart, None])).any(axis=1)
+    centres = centres[:, apart]
     return rows[apart], np.concatenate([centres - _PIN // 2, centres + _PIN // 2])
 
 

@@ -1,9 +1,11 @@
 """The API. Each route's docstring is its text in the OpenAPI description."""
 
 import asyncio
+import io
 import json
 import secrets
 import threading
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -11,10 +13,11 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from rsretrieval import UsageError
-from rsretrieval.catalog import Catalog
+from rsretrieval.catalog import Catalog, Marks
 from rsretrieval.web import _answers, _schemas, _uploads
 from rsretrieval.web._answers import picture_response, placeholder
 from rsretrieval.web._atlas import Atlas, View
+from rsretrieval.web._layers import Layers
 from rsretrieval.web._map import draw_footprints, draw_imagery
 
 _UPLOADS_AT_ONCE = 2  # the others wait unread, so that uploads take a bounded amount of memory
@@ -24,10 +27,17 @@ _ATLASES = 2  # sets of filters whose footprints are kept
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
 _VECTOR = {"schema": {"type": "array", "items": {"type": "number"}}}
 _BODIES = {"application/octet-stream": _BINARY, "application/json": _VECTOR}
-_HITS: dict[str, Any] = {
-    "response_model": _schemas.Result,
-    "responses": {200: {"content": {"text/csv": {}, "application/geo+json": {}}}},
-}
+_DOWNLOADS = ("text/csv", "application/geo+json")
+_MARKS = {"application/json": {"schema": {"$ref": "#/components/schemas/Marks"}}}
+
+
+def _taking(content: dict[str, Any]) -> dict[str, Any]:
+    """For a route that reads its own body, so as to limit its size."""
+    return {"openapi_extra": {"requestBody": {"required": True, "content": content}}}
+
+
+def _giving(model: type, *others: str) -> dict[str, Any]:
+    return {"response_model": model, "responses": {200: {"content": {kind: {} for kind in others}}}}
 
 
 def _pictures(*kinds: str) -> dict[str, Any]:
@@ -38,11 +48,14 @@ def _pictures(*kinds: str) -> dict[str, Any]:
 class Routes:
     """The routes over one catalog, as it was when it was opened."""
 
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Catalog, basemap: str | None) -> None:
         self._catalog = catalog
         self._atlases = lru_cache(_ATLASES)(lambda key: Atlas(catalog.select(**json.loads(key))))
         self._atlas_lock = threading.Lock()  # or each square of a map would make its own
-        self._description = _answers.describe(catalog, self._atlas(_schemas.Conditions()).extent)
+        self._description = _answers.describe(
+            catalog, self._atlas(_schemas.Conditions()).extent, basemap
+        )
+        self._layers = Layers(catalog)
         self._edition = f'"{secrets.token_hex(8)}"'
         self._uploading = asyncio.Semaphore(_UPLOADS_AT_ONCE)
 
@@ -55,9 +68,14 @@ class Routes:
         )
         router.get("/index")(self.describe_index)
         router.get("/scenes", response_model=_schemas.Sample)(self.sample_scenes)
-        router.get("/search", **_HITS)(self.search_by_scene)
-        body = {"requestBody": {"required": True, "content": _BODIES}}
-        router.post("/search", openapi_extra=body, **_HITS)(self.search_by_upload)
+        hits = _giving(_schemas.Result, *_DOWNLOADS)
+        router.get("/search", **hits)(self.search_by_scene)
+        router.post("/search", **_taking(_BODIES), **hits)(self.search_by_upload)
+        layer = _giving(_schemas.Layer, *_DOWNLOADS, "application/vnd.apache.parquet")
+        router.post("/find", **_taking(_MARKS), **layer)(self.find_scenes)
+        router.post("/suggest", **_taking(_MARKS), **_giving(_schemas.Result))(self.suggest_scenes)
+        marks = _taking(_MARKS | {"text/csv": {}}) | _giving(_schemas.Marks, "text/csv")
+        router.post("/marks", **marks)(self.convert_marks)
         router.get("/thumbnail", **_pictures("jpeg", "png"))(self.get_thumbnail)
         router.get("/map", **_pictures("png"))(self.draw_map)
         return router
@@ -87,7 +105,7 @@ class Routes:
         """The scenes most like the body: a JPEG, PNG, TIFF, WebP or BMP, or a vector as JSON."""
 
         def search(body: bytes) -> Response:
-            if _uploads.is_vector(request):
+            if _uploads.is_json(request):
                 return _answers.search(self._catalog, asked, query=_uploads.read_vector(body))
             reading = {
                 "sensor": asked.sensor,
@@ -96,8 +114,37 @@ class Routes:
             }
             return _answers.search(self._catalog, asked, query=body, **reading)
 
+        return await self._with_body(request, search)
+
+    async def find_scenes(
+        self, request: Request, asked: Annotated[_schemas.FindParameters, Query()]
+    ) -> Response:
+        """Every scene of the kind that the marks describe, best first."""
+        marks = _uploads.read_marks(await _uploads.receive(request))
+        return await run_in_threadpool(_answers.find, self._catalog, self._layers, asked, marks)
+
+    async def suggest_scenes(
+        self, request: Request, asked: Annotated[_schemas.SuggestParameters, Query()]
+    ) -> Response:
+        """The unmarked scenes whose marks would teach the most."""
+        marks = _uploads.read_marks(await _uploads.receive(request))
+        return await run_in_threadpool(_answers.suggest, self._catalog, asked, marks)
+
+    async def convert_marks(
+        self, request: Request, asked: Annotated[_schemas.MarksParameters, Query()]
+    ) -> Response:
+        """Marks from JSON to the file that `find --marks` takes, or back. Nothing is stored."""
+
+        def convert(body: bytes) -> Response:
+            if _uploads.is_json(request):
+                return _answers.marks_as(asked.format, Marks(**dict(_uploads.read_marks(body))))
+            return _answers.marks_as(asked.format, Marks.read(io.BytesIO(body)))
+
+        return await self._with_body(request, convert)
+
+    async def _with_body(self, request: Request, answer: Callable[[bytes], Response]) -> Response:
         async with self._uploading:
-            return await run_in_threadpool(search, await _uploads.receive(request))
+            return await run_in_threadpool(answer, await _uploads.receive(request))
 
     def get_thumbnail(
         self, request: Request, asked: Annotated[_schemas.ThumbnailParameters, Query()]
@@ -105,7 +152,8 @@ class Routes:
         """A scene as a JPEG, or a placeholder as a PNG if its imagery is not at hand."""
         _answers.check_ids(self._catalog, asked.id)
         self._check_edition(request)
-        if (picture := self._catalog.thumbnail(asked.id, asked.size)) is None:
+        picture = self._catalog.thumbnail(asked.id, asked.size, surroundings=asked.surroundings)
+        if picture is None:
             return picture_response(placeholder(asked.size), {})
         return picture_response(picture, {"ETag": self._edition})
 
@@ -114,10 +162,16 @@ class Routes:
     ) -> Response:
         """The footprints or thumbnails of the scenes that pass, on a clear ground.
 
-        Longitude and latitude run evenly. Imagery that is slow to read comes in several pictures
-        to lay over each other: a `Link` header with rel="next" gives the next one.
+        Imagery that is slow to read comes in several pictures to lay over each other:
+        a `Link` header with rel="next" gives the next one.
         """
-        view = View.of(_schemas.numbers(asked.view), asked.width, asked.height)
+        view = View.of(
+            _schemas.numbers(asked.view), asked.width, asked.height, asked.projection == "mercator"
+        )
+        if asked.found is not None:
+            layer = self._layers[asked.found]
+            found = layer.count(asked.threshold)
+            return picture_response(draw_footprints(layer.atlas, view, found), {})
         self._check_edition(request)
         atlas, headers = self._atlas(asked), {"ETag": self._edition}
         if asked.layer == "footprints":

@@ -67,6 +67,9 @@ class SearchParameters(Filters):
     like: list[str] = _several("The id of a further scene to be near.")
     unlike: list[str] = _several("The id of a scene to be far from.")
     exclude_source: bool = Field(False, description="Leave out tiles of the query's own image.")
+    exclude_overlap: bool = Field(
+        False, description="Leave out tiles that overlap the query or a better hit."
+    )
     format: Literal["json", "csv", "geojson"] = Field("json", description="How to give the hits.")
 
 
@@ -82,17 +85,47 @@ class UploadSearchParameters(SearchParameters):
     bands: str | None = Field(None, description="The image's bands, as in red,green,blue.")
 
 
+class SuggestParameters(Filters):
+    k: int = Field(20, ge=1, le=1000, description="The number of scenes to suggest.")
+
+
+class FindParameters(Filters):
+    threshold: float | None = Field(
+        None, ge=0, le=1, description="The least score. By default the model chooses it."
+    )
+    k: int = Field(20, ge=0, le=1000, description="The most hits to give as JSON.")
+    format: Literal["json", "csv", "geojson", "geoparquet"] = Field(
+        "json", description="JSON gives a summary, and the others the whole layer."
+    )
+    merge: bool = Field(False, description="Join touching tiles into one polygon.")
+
+
+class MarksParameters(Parameters):
+    format: Literal["json", "csv"] = Field("json", description="How to give the marks.")
+
+
 class ThumbnailParameters(Parameters):
     id: str = Field(description="A scene's id.")
     size: int = Field(256, ge=16, le=1024, description="The longest side, at most, in pixels.")
+    surroundings: bool = Field(False, description="Show a tile within the tiles around it.")
 
 
 class MapParameters(Conditions):
     view: BoxText = Field("-180,-90,180,90", description="The edges, as W,S,E,N in degrees.")
     width: int = Field(512, ge=32, le=1024, description="In pixels.")
     height: int = Field(256, ge=32, le=1024, description="In pixels.")
+    projection: Literal["degrees", "mercator"] = Field(
+        "degrees", description="Whether latitude runs evenly, or as in Web Mercator."
+    )
     layer: Literal["footprints", "imagery"] = Field("footprints", description="What to draw.")
+    found: str | None = Field(None, description="Draw the layer that /api/find gave this key.")
+    threshold: float | None = Field(None, ge=0, le=1, description="That layer's least score.")
     skip: int = Field(0, ge=0, description="Scenes of the imagery that earlier pictures drew.")
+
+
+class Marks(Parameters):
+    like: list[str] = Field([], description="The ids of scenes of the wanted kind.")
+    unlike: list[str] = Field([], description="The ids of scenes of other kinds.")
 
 
 class UploadLimits(BaseModel):
@@ -102,6 +135,7 @@ class UploadLimits(BaseModel):
 
 class Index(BaseModel):
     name: str
+    key: str = Field(description="The same whenever this file is served.")
     scenes: int
     dimension: int
     metric: str
@@ -111,6 +145,8 @@ class Index(BaseModel):
     dated: bool = Field(description="Whether `since` and `until` apply.")
     bbox: Box
     upload: UploadLimits
+    blue_marble: bool = Field(description="Whether /static/blue-marble.jpg is served.")
+    basemap: str | None = Field(description="The XYZ base map that the server was given.")
 
 
 class Scene(BaseModel):
@@ -137,6 +173,16 @@ class Result(BaseModel):
     hits: list[Hit]
     warnings: list[str]
     preview: str | None = Field(description="An uploaded image as it was read, as a data URL.")
+
+
+class Layer(BaseModel):
+    key: str = Field(description="Names the layer to /api/map, until newer layers displace it.")
+    count: int = Field(description="How many scenes reach the threshold.")
+    threshold: float
+    suggested_threshold: float = Field(description="The threshold that the model chose.")
+    counts: list[int] = Field(description="The count at each threshold from 0 to 1, by 0.01.")
+    hits: list[Hit] = Field(description="The best of them, each with a `score`.")
+    warnings: list[str]
 
 
 class Problem(BaseModel):

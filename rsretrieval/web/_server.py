@@ -86,6 +86,7 @@ def serve(
     port: int,
     token: str | None,
     allow_hosts: Iterable[str],
+    basemap: str | None,
 ) -> None:
     """Serve until Ctrl-C. `announce` is given the page's address once the server listens."""
     address = Address.of(host, port)
@@ -93,7 +94,7 @@ def serve(
     if token and len(token) < _SHORTEST_SAFE_TOKEN:
         _log.warning("A token of under %d characters can be guessed.", _SHORTEST_SAFE_TOKEN)
     with open_catalog() as catalog:
-        app = create_app(catalog, access)
+        app = create_app(catalog, access, basemap)
         with listen(address) as listener, suppress(KeyboardInterrupt):
             announce(catalog, url_of(listener))
             server_for(app).run([listener])

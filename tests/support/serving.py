@@ -19,9 +19,9 @@ SCENES, COLUMNS = 24, 6
 
 
 @contextmanager
-def serving(catalog, access=None):
+def serving(catalog, access=None, basemap=None):
     """Gives a client of the server."""
-    server = server_for(create_app(catalog, access or Access()))
+    server = server_for(create_app(catalog, access or Access(), basemap))
     with listen(Address.of("127.0.0.1", 0)) as listener:
         url = url_of(listener)
         thread = threading.Thread(target=server.run, args=([listener],))

@@ -34,6 +34,9 @@ def test_the_routes_are_those_released_and_described(client):
         "/api/index": ["get"],
         "/api/scenes": ["get"],
         "/api/search": ["get", "post"],
+        "/api/find": ["post"],
+        "/api/suggest": ["post"],
+        "/api/marks": ["post"],
         "/api/thumbnail": ["get"],
         "/api/map": ["get"],
     }

@@ -89,3 +89,15 @@ def test_points_match_a_plain_count_across_the_antimeridian(tmp_path, monkeypatc
         assert client.get("/api/index").json()["bbox"] == [172, -8, -172, 8]
         covered = drawn(client, view="172,-8,-172,8", width=128, height=128)[..., 3] > 0
     np.testing.assert_array_equal(covered, expected[1:-1, 1:-1])
+
+
+def test_mercator_puts_a_latitude_where_web_maps_do(tmp_path):
+    square = {"view": "0,0,180,85.0511287798", "width": 256, "height": 256}
+    with serving(of_table(tmp_path, lon=[90.0], lat=[66.51326044])) as client:
+        rows, _ = drawn(client, projection="mercator", **square)[..., 3].nonzero()
+    assert set(rows) == {127, 128}  # the edge between two tiles of zoom 2
+
+
+def test_enlarged_scenes_do_not_overlap(client):
+    far = {"layer": "imagery", "view": "-51,-22,77,90", "width": 256, "height": 224}
+    assert np.count_nonzero(drawn(client, where="cloud<4", **far)[..., 3]) == 32 * 32

@@ -5,103 +5,22 @@ import csv
 import itertools
 import json
 import re
-import shutil
-from urllib.parse import urlencode
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from rsretrieval.web._access import Access
+from support.browser import button, colour_at, expect_cards, pixel_finder, settle, visit
 from support.catalogs import ids, of_table
 from support.encoders import landscape
-from support.native import unavailable
 from support.serving import MARKUP, name_of, serving
 
-OFFLINE = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-PATIENCE = 60_000
-VISITS = itertools.count()
 DROP = """([name, text]) => {
   const dataTransfer = new DataTransfer();
   dataTransfer.items.add(new File([Uint8Array.from(atob(text), (c) => c.charCodeAt(0))], name));
   document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
 }"""
-COLOUR = "(canvas, [x, y]) => [...canvas.getContext('2d').getImageData(x, y, 1, 1).data]"
-
-
-@pytest.fixture(scope="module")
-def tab():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        unavailable("needs chromium on PATH")
-    expect.set_options(timeout=PATIENCE)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=OFFLINE)
-        tab = browser.new_page(reduced_motion="reduce")
-        tab.set_default_timeout(PATIENCE)
-        yield tab
-        browser.close()
-
-
-def is_fault(said):
-    """A refused request is logged as an error too, and some tests are about those."""
-    return said.type == "error" and "Failed to load resource" not in said.text
-
-
-@pytest.fixture
-def page(tab):
-    """Fails a test in which a script fails, breaks the policy, or asks another host."""
-    faults = []
-    listeners = {
-        "pageerror": lambda error: faults.append(error),
-        "console": lambda said: is_fault(said) and faults.append(said.text),
-        "request": lambda sent: "//127.0.0.1:" in sent.url or faults.append(sent.url),
-    }
-    tab.set_viewport_size({"width": 1100, "height": 700})
-    for event, listener in listeners.items():
-        tab.on(event, listener)
-    yield tab
-    for event, listener in listeners.items():
-        tab.remove_listener(event, listener)
-    tab.unroute_all(behavior="ignoreErrors")
-    assert faults == []
-
-
-def visit(page, client, **asked):
-    # A query string of its own makes this a new page, and not a move within the last.
-    page.goto(f"{client.base_url}?{next(VISITS)}#{urlencode(asked)}")
-    expect(page.locator("#results")).to_have_attribute("aria-busy", "false")
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def expect_cards(page, hits):
-    expect(page.locator(".card .text p:last-child")).to_have_text(ids(hits))
-
-
-def settle(page):
-    expect(page.locator("#map")).to_have_attribute("aria-busy", "false")
-
-
-def pixel_finder(page):
-    """From the map's readout, a function from a place to a pixel of the page."""
-    box, readings = page.locator("canvas").bounding_box(), []
-    for step in (150, 350):
-        page.mouse.move(box["x"] + step, box["y"] + step)
-        north, east = re.findall(r"[\d.]+", page.locator("#position").inner_text())
-        readings.append((float(east), float(north)))
-    first, second = np.array(readings)
-    start = np.array([box["x"], box["y"]]) + 150
-    return lambda *place: (start + 200 * (place - first) / (second - first)).tolist()
 
 
 def test_from_the_gallery_to_refined_hits_and_downloads(page, client, catalog):
@@ -119,6 +38,8 @@ def test_from_the_gallery_to_refined_hits_and_downloads(page, client, catalog):
     button(page, f"Like {hits[3].id}").click()
     expect(button(page, f"Like {hits[3].id}")).to_have_attribute("aria-pressed", "true")
     button(page, f"Unlike {hits[1].id}").click()
+    expect_cards(page, hits)
+    button(page, "Refine by marks").click()
     refined = catalog.search(id="04.tif", like=[hits[3]], unlike=[hits[1]], k=20)
     expect_cards(page, refined)
     with page.expect_download() as saved:
@@ -197,10 +118,9 @@ def test_busy_and_unanswered_searches(page, client):
 def test_the_map_shows_imagery_moves_and_filters(page, client, catalog):
     visit(page, client)
     settle(page)
-    canvas, at = page.locator("canvas"), pixel_finder(page)
-    corner = np.array([canvas.bounding_box()[axis] for axis in "xy"])
+    at = pixel_finder(page)
     for number, place in ((0, (10.5, 43.5)), (15, (13.5, 41.5))):
-        colour = canvas.evaluate(COLOUR, (at(*place) - corner).tolist())[:3]
+        colour = colour_at(page, at(*place))
         around = landscape(number)[:, 29:35, 29:35].reshape(3, -1)
         assert (around.min(axis=1) <= colour).all() and (colour <= around.max(axis=1)).all()
 
@@ -229,7 +149,7 @@ def test_a_box_can_cross_the_antimeridian(page, tmp_path):
     with serving(of_table(tmp_path, **places)) as client:
         visit(page, client)
         expect(page.locator("#choose")).to_be_hidden()
-        box = page.locator("canvas").bounding_box()
+        box = page.locator("#ground").bounding_box()
         middle = np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
         page.keyboard.down("Shift")
         page.mouse.move(*middle - 60)
@@ -259,12 +179,13 @@ def test_the_keyboard_is_enough_on_a_narrow_screen(page, client, catalog):
 
     button(page, "Clear").press("Enter")
     button(page, "Show all scenes").press("Enter")
-    for key in ("+", "+", "+", "ArrowUp", "ArrowLeft"):
-        page.locator("canvas").press(key)
+    for key in ("+", "+", "ArrowUp", "ArrowLeft"):
+        page.locator("#ground").press(key)
+        page.wait_for_timeout(400)  # the map takes no key while it pans
     page.keyboard.press("Enter")
     expect(page.locator("#subject h2")).to_have_text("08.tif")
     button(page, "Filter to view").press("Enter")
-    expect(page.locator(".card")).to_have_count(6)
+    expect(page.locator(".card")).to_have_count(12)
 
 
 def test_an_index_without_places_or_imagery(page, tmp_path):
@@ -284,3 +205,52 @@ def test_signing_in_and_the_api_page(page, catalog):
         page.get_by_role("link", name="API").click()
         expect(page.get_by_role("heading", name="POST /api/search")).to_be_visible()
         expect(page.get_by_role("row", name="exclude_source")).to_have_count(2)
+
+
+def test_hits_show_on_the_first_screen_of_a_phone(page, client):
+    page.set_viewport_size({"width": 360, "height": 640})
+    visit(page, client, id="00.tif")
+    picture = page.locator(".card img").first.bounding_box()
+    assert picture["y"] + picture["height"] <= page.locator("#tray").bounding_box()["y"]
+
+
+def test_places_get_the_decimals_that_tell_tiles_apart(page, tmp_path):
+    places = {"lon": 11 + np.arange(6) * 3e-5, "lat": np.full(6, 48.0)}
+    with serving(of_table(tmp_path, **places)) as client:
+        visit(page, client)
+        shown = sorted(page.locator(".card .name").all_inner_texts())
+    assert shown == [f"48.00000°N 11.{3 * step:05}°E" for step in range(6)]
+
+
+def test_markers_never_overlap_and_part_when_clicked(page, tmp_path):
+    places = {"lon": [*(10 + np.arange(19) / 100), 30], "lat": [*np.full(19, 45.0), 50]}
+    with serving(of_table(tmp_path, **places)) as client:
+        visit(page, client, id="s19")
+        expect(page.locator(".marker")).to_have_count(2)
+        page.locator(".marker", has_text="+18").click()
+        expect(page.locator(".marker", has_text="+18")).to_have_count(0)
+        boxes = [marker.bounding_box() for marker in page.locator(".marker").all()]
+    assert len(boxes) > 4
+    for first, second in itertools.combinations(boxes, 2):
+        assert max(abs(first[axis] - second[axis]) for axis in "xy") >= first["width"]
+
+
+def test_the_blue_marble_lies_under_the_scenes(page, tmp_path):
+    with serving(of_table(tmp_path, lon=[1.0, 40], lat=[5.0, 45])) as client:
+        visit(page, client)
+        expect(page.locator(".blue-marble canvas").first).to_be_visible()
+        at = pixel_finder(page)
+        (desert_red, _, desert_blue), (sea_red, _, sea_blue) = (
+            colour_at(page, at(*place)) for place in ((26, 24), (19, 35))
+        )
+    assert desert_red > desert_blue + 30 and sea_blue > sea_red + 10
+
+
+def test_a_base_map_is_drawn_only_when_it_is_named(page, client, catalog):
+    assert "img-src 'self' data:;" in client.get("/").headers["content-security-policy"]
+    tiles = f"{client.base_url}tiles"
+    page.route(f"{tiles}/**", lambda route: route.fulfill(status=404))
+    with serving(catalog, basemap=tiles + "/{z}/{x}/{y}.png") as with_tiles:
+        with page.expect_request(re.compile(r"/tiles/6/34/23.png")):
+            visit(page, with_tiles)
+        expect(page.locator(".blue-marble")).to_have_count(0)

@@ -2,7 +2,7 @@
 
 export const address = (route, parameters) => `api/${route}?${new URLSearchParams(parameters)}`;
 
-export const thumbnailAddress = (id) => address("thumbnail", { id });
+export const thumbnailAddress = (id, more = {}) => address("thumbnail", { id, ...more });
 
 /** The response, or an Error with the server's own words. */
 export async function request(url, options = {}) {
@@ -19,6 +19,11 @@ export async function request(url, options = {}) {
 }
 
 export const getJson = async (url, options) => (await request(url, options)).json();
+
+export function postJson(route, parameters, content, signal) {
+  const [headers, body] = [{ "Content-Type": "application/json" }, JSON.stringify(content)];
+  return request(address(route, parameters), { method: "POST", headers, body, signal });
+}
 
 /** Search by the parameters' scenes, or by a file. */
 export function search(parameters, file, signal) {

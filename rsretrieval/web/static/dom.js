@@ -25,6 +25,27 @@ export function chip(text, remove, className = "", picture = null) {
   return element("button", { ...properties, ...label }, picture, element("span", {}, text));
 }
 
+export const counted = (count, noun) => {
+  return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+};
+
+export function showError(message) {
+  $("error-text").textContent = message ?? "";
+  $("error").hidden = !message;
+  if (message) $("error").scrollIntoView({ block: "nearest" });
+}
+
+/** A handler whose failure is shown on the page. */
+export const reporting = (act) => (event) => act(event).catch((error) => showError(error.message));
+
+/** Hand a response to the user, under the name that the server gave it. */
+export async function save(response) {
+  const [, download] = response.headers.get("Content-Disposition").match(/"(.*)"/);
+  const href = URL.createObjectURL(await response.blob());
+  element("a", { href, download }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
 /** Rebuild a part of the page, and give the focus back to the control of the same data-key. */
 export function keepingFocus(rebuild, fallback) {
   const before = document.activeElement;

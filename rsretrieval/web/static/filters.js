@@ -5,6 +5,9 @@ import * as state from "./state.js";
 
 const MOST_LABELS = 2000; // more are reached through the attribute `label`
 const PREFIXES = { label: "label: ", since: "from ", until: "until ", where: "", bbox: "area: " };
+const EXCLUDED = { exclude_source: "not the query’s image", exclude_overlap: "no overlaps" };
+
+const checkbox = (name) => $(name.replace("_", "-"));
 
 const typed = (id) => $(id).value.trim() || null;
 
@@ -33,23 +36,23 @@ export function setUpFilters(index) {
     state.add("where", $("column").value + $("sign").value + $("value").value.trim());
     $("value").value = "";
   });
-  $("exclude-source").onchange = ({ target }) => {
-    state.change({ exclude_source: target.checked ? "true" : null });
-  };
+  for (const name of state.EXCLUSIONS) {
+    checkbox(name).onchange = ({ target }) => state.change({ [name]: target.checked || null });
+  }
 }
 
 export function showFilters() {
   const asked = state.current();
   for (const name of ["since", "until", "bbox"]) $(name).value = asked.get(name) ?? "";
-  $("exclude-source").checked = asked.has("exclude_source");
   const chips = state.only(state.FILTERS).map(([name, value]) => {
     return chip(PREFIXES[name] + value, () => state.remove(name, value));
   });
-  if (asked.has("exclude_source")) {
-    chips.push(chip("not the query’s image", () => state.change({ exclude_source: null })));
+  for (const name of state.EXCLUSIONS) {
+    checkbox(name).checked = asked.has(name);
+    if (asked.has(name)) chips.push(chip(EXCLUDED[name], () => state.change({ [name]: null })));
   }
   if (chips.length > 1) {
-    const onclick = () => state.change(state.none([...state.FILTERS, "exclude_source"]));
+    const onclick = () => state.change(state.none([...state.FILTERS, ...state.EXCLUSIONS]));
     chips.push(element("button", { onclick }, "Clear filters"));
   }
   $("active").replaceChildren(...chips);

@@ -1,5 +1,7 @@
 // A box is [west, south, east, north] in degrees, with west above east across the antimeridian.
 
+const MOST_DIGITS = 7; // a centimetre
+
 /** The longitude as it is within half a turn of another. */
 export const near = (longitude, other) => longitude - 360 * Math.round((longitude - other) / 360);
 
@@ -37,10 +39,20 @@ export function parseBox(text) {
   return box.length === 4 && box.every(Number.isFinite) ? box : null;
 }
 
-export function degreesText(value, sides, digits) {
+function degreesText(value, sides, digits) {
   return `${Math.abs(value).toFixed(digits)}°${sides[Number(value < 0)]}`;
 }
 
-export function placeText([longitude, latitude], digits = 2) {
+/** The decimals that tell these boxes, and their neighbours on the ground, apart. */
+export function digitsFor(boxes) {
+  const sizes = boxes.map((box) => Math.min(widthOf(box), box[3] - box[1])).filter(Boolean);
+  const distinct = (digits) => new Set(boxes.map((box) => placeText(centreOf(box), digits))).size;
+  const forSize = Math.ceil(-Math.log10(Math.min(1, ...sizes) / 2));
+  let digits = Math.max(2, Math.min(MOST_DIGITS, forSize));
+  while (distinct(digits) < distinct(MOST_DIGITS)) digits++;
+  return digits;
+}
+
+export function placeText([longitude, latitude], digits) {
   return `${degreesText(latitude, "NS", digits)} ${degreesText(near(longitude, 0), "EW", digits)}`;
 }

@@ -3,7 +3,8 @@
 
 export const CONDITIONS = ["label", "since", "until", "where"];
 export const FILTERS = [...CONDITIONS, "bbox"];
-export const QUERY = ["id", "upload", "bands", "like", "unlike"];
+export const QUERY = ["id", "upload", "bands", "like", "unlike", "round", "best"];
+export const EXCLUSIONS = ["exclude_source", "exclude_overlap"];
 
 export const current = () => new URLSearchParams(location.hash.slice(1));
 
@@ -28,12 +29,5 @@ export const remove = (name, value) => change({ [name]: without(name, value) });
 
 export const none = (names) => Object.fromEntries(names.map((name) => [name, null]));
 
-/** Start from a new query. The filters stay. */
+/** Start from a new query. The filters and the marks stay. */
 export const searchFrom = (subject) => change({ ...none(QUERY), ...subject });
-
-/** Mark a scene as "like" or "unlike", or take that mark off. */
-export function toggleMark(mark, id) {
-  const marks = { like: without("like", id), unlike: without("unlike", id) };
-  if (!current().getAll(mark).includes(id)) marks[mark].push(id);
-  change(marks);
-}
