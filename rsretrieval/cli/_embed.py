@@ -19,19 +19,19 @@ from rsretrieval.cli._options import (
     job_options,
     output_option,
     source_options,
+    together,
     values_of,
 )
-from rsretrieval.datasets import open_dataset
-from rsretrieval.features import EmbedSummary, embed, load_encoder
+from rsretrieval.features import EmbedSummary, embed
+
+_EMBED_OPTIONS = together(encoder_options, source_options, job_options)
 
 
 @click.command("embed", cls=Command)
 @click.argument("source", type=click.Path())
 @output_option("FEATURES", "The folder of Parquet parts to write or to bring up to date.")
 @config_option
-@encoder_options
-@source_options
-@job_options
+@_EMBED_OPTIONS
 def command(source: str, output: Path, **options: Any) -> None:
     """Write the embeddings of SOURCE as a folder of Parquet parts.
 
@@ -46,11 +46,8 @@ def run_embed(
     source: str | os.PathLike[str], output: str | os.PathLike[str], options: Mapping[str, Any]
 ) -> EmbedSummary:
     """Run the job with a command's source, encoder and job options, and print what it did."""
-    # The source comes first: a mistyped path should not wait for a network to load.
-    dataset = open_dataset(source, **values_of(source_options, options))
-    model = load_encoder(**values_of(encoder_options, options))
     with _terminating_like_ctrl_c(), redirect_stdout(sys.stderr):  # Ray prints its notices.
-        summary = embed(dataset, output, model=model, **values_of(job_options, options))
+        summary = embed(source, output, **values_of(_EMBED_OPTIONS, options))
     click.echo(printable(_describe(summary)))
     return summary
 

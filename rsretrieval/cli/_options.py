@@ -214,7 +214,7 @@ source_options = together(
     ),
 )
 
-# Embedding: the keywords of `load_encoder` and `embed`.
+# Embedding: the keywords of `embed`.
 
 encoder_options = heading(
     "Encoder",
@@ -223,7 +223,7 @@ encoder_options = heading(
         str,
         "NAME",
         "An encoder from `rsretrieval models`.  "
-        "[default: prithvi-100m if it can be loaded, else builtin]",
+        "[default: prithvi-100m if it can be loaded, else lite]",
     ),
     _option("--weights", _PATH, "FILE", "A checkpoint, in place of the model's published weights."),
     _option(
@@ -250,6 +250,11 @@ job_options = heading(
     click.option(
         "--strict/--no-strict",
         help="Stop at the first bad file, instead of listing it beside the output.",
+    ),
+    click.option(
+        "--full-check",
+        is_flag=True,
+        help="Compare each file with its stored checksum, even if its size and time are the same.",
     ),
     _option(
         "--shard",
