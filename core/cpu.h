@@ -10,23 +10,51 @@
 #endif
 
 #if defined(__x86_64__)
+#include <cpuid.h>
 #include <immintrin.h>
 #define RSR_HAS_AVX2 1
 #define RSR_AVX2_TARGET __attribute__((target("avx2,fma")))
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 #define RSR_HAS_NEON 1
+#if defined(__linux__)
+#include <sys/auxv.h>
+#endif
 #endif
 
-enum { RSR_SCALAR, RSR_AVX2, RSR_NEON };
+/* Each family's kernels are in rising order: a processor that runs one runs those before it. */
+#if defined(RSR_HAS_AVX2)
+enum { RSR_SCALAR, RSR_AVX2, RSR_AVX512 };
+#elif defined(RSR_HAS_NEON)
+enum { RSR_SCALAR, RSR_NEON, RSR_DOTPROD };
+#else
+enum { RSR_SCALAR };
+#endif
 
 static inline const char *rsr_kernel_name(int kernel) {
-    return kernel == RSR_AVX2 ? "avx2" : kernel == RSR_NEON ? "neon" : "scalar";
+#if defined(RSR_HAS_AVX2)
+    return kernel == RSR_AVX512 ? "avx512" : kernel == RSR_AVX2 ? "avx2" : "scalar";
+#else
+    return kernel == 2 ? "dotprod" : kernel == 1 ? "neon" : "scalar";
+#endif
 }
 
+/* A virtual machine answers slowly, so ask once for each index and not for each search. */
 static inline int rsr_best_kernel(void) {
 #if defined(RSR_HAS_AVX2)
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? RSR_AVX2 : RSR_SCALAR;
+    const unsigned basic = bit_FMA | bit_F16C | bit_OSXSAVE | bit_POPCNT;
+    const unsigned wide = bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL;
+    unsigned a, b, c, d, saved;
+    __cpuid(1, a, b, c, d);
+    if ((c & basic) != basic) return RSR_SCALAR;
+    __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0)); /* the registers that the system keeps */
+    __cpuid_count(7, 0, a, b, c, d);
+    if ((saved & 0x06) != 0x06 || !(b & bit_AVX2) || !(b & bit_BMI)) return RSR_SCALAR;
+    return (saved & 0xe0) == 0xe0 && (b & wide) == wide && c & bit_AVX512VNNI ? RSR_AVX512 : RSR_AVX2;
+#elif defined(__ARM_FEATURE_DOTPROD)
+    return RSR_DOTPROD;
+#elif defined(RSR_HAS_NEON) && defined(HWCAP_ASIMDDP)
+    return getauxval(AT_HWCAP) & HWCAP_ASIMDDP ? RSR_DOTPROD : RSR_NEON;
 #elif defined(RSR_HAS_NEON)
     return RSR_NEON;
 #else
@@ -34,11 +62,13 @@ static inline int rsr_best_kernel(void) {
 #endif
 }
 
-/* The kernel to use. A processor runs only its best kernel and the scalar one; any other value of
-   RSR_KERNEL is refused in Python. This reads the environment, so call it with the GIL held. */
+/* The kernel that RSR_KERNEL names, or else the best; -1 if this processor cannot run it.
+   This reads the environment, which no other thread may be changing. */
 static inline int rsr_kernel(void) {
     const char *wanted = getenv("RSR_KERNEL");
-    return wanted && strcmp(wanted, "scalar") == 0 ? RSR_SCALAR : rsr_best_kernel();
+    int kernel = rsr_best_kernel();
+    while (wanted && *wanted && kernel >= 0 && strcmp(wanted, rsr_kernel_name(kernel))) kernel--;
+    return kernel;
 }
 
 #endif

@@ -169,10 +169,10 @@ static rsr_projection rsr_project_neon(const float *x, const float *a, const flo
 
 static inline rsr_distances rsr_distances_for(int kernel) {
 #if defined(RSR_HAS_AVX2)
-    if (kernel == RSR_AVX2)
+    if (kernel != RSR_SCALAR)
         return (rsr_distances){rsr_squared_avx2, rsr_manhattan_avx2, rsr_project_avx2};
 #elif defined(RSR_HAS_NEON)
-    if (kernel == RSR_NEON)
+    if (kernel != RSR_SCALAR)
         return (rsr_distances){rsr_squared_neon, rsr_manhattan_neon, rsr_project_neon};
 #endif
     (void)kernel;

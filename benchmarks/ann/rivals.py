@@ -223,6 +223,74 @@ class Lorann(Method):
 
 
 @dataclass(frozen=True)
+class SymphonyQG(Method):
+    bits: int
+
+    module = package = "rabitqlib"
+    thread_safe = True
+
+    @property
+    def recipe(self) -> str:
+        return f"SymqgIndex, nbits={self.bits}, max_degree=32, ef_construction=200"
+
+    def build(self, base: Floats, path: Path) -> None:
+        from rabitqlib import SymqgIndex
+
+        index = SymqgIndex(base.shape[1], nbits=self.bits, seed=1)
+        index.add(base, num_threads=core_count())
+        index.save(path)
+
+    def open(self, path: Path) -> Tuner:
+        from rabitqlib import SymqgIndex
+
+        index = SymqgIndex.load(path)
+
+        def tune(setting: Setting) -> Search:
+            breadth = setting["ef_search"]
+            return lambda query: index.search(query[None], K, breadth)[0]
+
+        return tune
+
+    def ladders(self, rows: int) -> list[Ladder]:
+        return [Ladder("ef_search", K, 4096, {})]
+
+
+@dataclass(frozen=True)
+class RabitqIvf(Method):
+    bits: int
+
+    module = package = "rabitqlib"
+    thread_safe = True
+
+    @property
+    def recipe(self) -> str:
+        return f"IvfIndex, nbits={self.bits}"
+
+    def build(self, base: Floats, path: Path) -> None:
+        from rabitqlib import IvfIndex
+
+        clusters = _clusters(len(base))
+        index = IvfIndex(base.shape[1], clusters, nbits=self.bits, seed=1)
+        index.train(base[: _TRAINING_ROWS_A_CLUSTER * clusters], num_threads=core_count())
+        index.add(base, num_threads=core_count(), fast_quantization=True)
+        index.save(path)
+
+    def open(self, path: Path) -> Tuner:
+        from rabitqlib import IvfIndex
+
+        index = IvfIndex.load(path)
+
+        def tune(setting: Setting) -> Search:
+            probes, accurate = setting["nprobe"], bool(setting["high_accuracy"])
+            return lambda query: index.search(query[None], K, probes, high_accuracy=accurate)[0]
+
+        return tune
+
+    def ladders(self, rows: int) -> list[Ladder]:
+        return [Ladder("nprobe", 2, _clusters(rows), {"high_accuracy": flag}) for flag in (0, 1)]
+
+
+@dataclass(frozen=True)
 class ScikitTree(Method):
     """Exact, so its curve is one point."""
 
@@ -262,7 +330,10 @@ FAISS_RABITQ = Faiss("faiss-rabitq4", "RR{d},IVF{n},RaBitQfs4")
 FAISS_SQ8 = Faiss("faiss-sq8", "IVF{n},SQ8")
 FAISS_SQ8_MAPPED = Faiss("faiss-sq8-mapped", "IVF{n},SQ8", mapped=True)
 USEARCH = USearch("usearch-view")
-LORANN = Lorann("lorann-192", 192, 8)
+LORANN = Lorann("lorann-256", 256, 4)
 LORANN_SMALL = Lorann("lorann-128", 128, 4)
+SYMPHONY = SymphonyQG("symphonyqg-8", 8)
+SYMPHONY_FLOAT = SymphonyQG("symphonyqg-32", 32)
+RABITQ_IVF = RabitqIvf("rabitq-ivf", 5)
 KD_TREE = ScikitTree("kd-tree", "KDTree")
 BALL_TREE = ScikitTree("ball-tree", "BallTree")

@@ -19,9 +19,8 @@ from numpy.typing import NDArray
 from rsretrieval._threads import ordered_map
 from rsretrieval.index._container import Json
 from rsretrieval.index._layout import CURVE_K, Curve, RowNumbers, effort_for
-from rsretrieval.index._packed._codec import REFERENCE_RANK
+from rsretrieval.index._packed._codec import REFERENCE_RANK, Scanner, shortlist_for
 from rsretrieval.index._packed._grouping import Smallest, fingerprints
-from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._space import Floats, Rows, spans
 
 _PROBES = 1000
@@ -142,12 +141,6 @@ class Setting(NamedTuple):
     def cost(self) -> int:
         return self.effort + _RANKING_COST * self.shortlist
 
-    def shortlist_for(self, effort: int, k: int) -> int:
-        """Carry the balance of this setting over to another search."""
-        ratio = effort / self.effort
-        scaled = self.shortlist * max(ratio, math.sqrt(ratio)) * math.sqrt(max(1, k / CURVE_K))
-        return max(math.ceil(scaled), k + k // 2 + 4)
-
 
 _LEAST = Setting(256, 24)
 
@@ -183,7 +176,7 @@ def calibrate(
     for effort in sorted({min(most, math.ceil(best.effort * 2**step)) for step in _OCTAVES}):
         if effort < 4 * CURVE_K and effort < best.effort:
             continue
-        reached = measure(Setting(effort, min(most, best.shortlist_for(effort, CURVE_K))))
+        reached = measure(Setting(effort, min(most, shortlist_for(best, effort, CURVE_K))))
         curve.append((effort, max(round(reached, 4), curve[-1][1] if curve else 0)))
         if effort >= best.effort and reached >= near_ceiling:
             break
@@ -218,7 +211,7 @@ def _measure(
         # Hidden rows take places that a new query would have free.
         hidden = int(probes.hidden[which[0]])
         sizes = CURVE_K + hidden, effort, setting.shortlist + hidden
-        hits, _ = scanner.search(probes.queries[which], *sizes, None, rows, rotated[which])
+        hits = scanner.search(probes.queries[which], *sizes, rotated[which])
         return probes.recalls(hits, which)
 
     hidden = probes.hidden[: max(_LEAST_PROBES, _MOST_COST // setting.cost)]

@@ -1,20 +1,30 @@
-import numpy as np
+from typing import Any
+
 from numpy.typing import NDArray
 
-from rsretrieval.index._packed._shape import Bytes, Words
+from rsretrieval.index._layout import Found, RowNumbers
+from rsretrieval.index._packed._shape import Bytes, HalfBits, Words
 from rsretrieval.index._space import Floats
 
 BLOCK: int
 GROUP: int
 SET: int
 MAX_BITS: int
-CENTRE_SLOTS: int
+MAX_MATRIX: int
+CENTRE_RECORDS: int
 OVERREAD: int
+BUCKET: int
+WINDOW: int
 REFERENCE_RANK: int
+
+class Damaged(Exception): ...
+
+def shortlist_for(balance: tuple[int, int], effort: int, k: int) -> int: ...
+def locator_sizes(rows: int) -> tuple[int, int]: ...
 
 class Rotation:
     def __init__(
-        self, mean: Floats, normals: NDArray[np.int8], pivots: Floats, spans: Words
+        self, mean: Floats, table: NDArray[Any], factors: Floats, spans: Words
     ) -> None: ...
     def rotate(self, vectors: Floats, wanted: int = 0) -> Floats: ...
 
@@ -27,3 +37,26 @@ class Codec:
     def encode(self, residuals: Floats) -> tuple[Bytes, Bytes]: ...
     def decode_tails(self, fine: Bytes) -> Floats: ...
     def estimate(self, queries: Floats, coarse: Bytes, fine: Bytes) -> Floats: ...
+
+class Scanner:
+    def __init__(
+        self,
+        rotation: Rotation,
+        codec: Codec,
+        unit: float,
+        growth: float,
+        summaries: HalfBits,
+        nodes: Words,
+        starts: Words,
+        positions: Words,
+        coarse: Bytes,
+        fine: Bytes | None,
+        originals: Floats | None,
+    ) -> None: ...
+    def search(
+        self, queries: Floats, k: int, effort: int, shortlist: int, rotated: Floats | None = None
+    ) -> RowNumbers: ...
+    def find(
+        self, balance: Any, queries: Floats, k: int, effort: int, mask: Any, eligible: int
+    ) -> Found: ...
+    def restore(self, slots: Words) -> Floats: ...

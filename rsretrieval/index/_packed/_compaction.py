@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._errors import FormatError
 from rsretrieval._threads import ordered_map
 from rsretrieval.index._build_options import BuildOptions, whole_number
-from rsretrieval.index._container import Json, SectionWriter
+from rsretrieval.index._container import IndexFile, Json, SectionWriter
 from rsretrieval.index._layout import CURVE_K, Curve, RowNumbers, parse_curve, recall_at
 from rsretrieval.index._packed._calibration import Setting, recall_lower_bound
+from rsretrieval.index._packed._codec import Damaged, Scanner, shortlist_for
 from rsretrieval.index._packed._codes import (
     Centres,
     encode_centres,
@@ -24,9 +26,8 @@ from rsretrieval.index._packed._codes import (
 )
 from rsretrieval.index._packed._leaves import Leaves, arrange, assign_leaves, make_leaves
 from rsretrieval.index._packed._packing import LEAF_SIZE, build
-from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._packed._sections import Records, Stored, write_sections
-from rsretrieval.index._packed._shape import Words
+from rsretrieval.index._packed._shape import PREFIX, Shape, Words
 from rsretrieval.index._space import MAX_ROWS, Floats, Rows, spans
 
 # The model is fitted anew once it has taken in this many times the rows that it was fitted to.
@@ -85,13 +86,15 @@ class History(NamedTuple):
         self, scanner: Scanner, rows: int, least: float, random: np.random.Generator, threads: int
     ) -> float:
         """The originals are gone, so the default search is compared with a far wider one."""
-        queries = scanner.restore(random.choice(rows, min(rows, _PROBES), replace=False))
+        queries = scanner.restore(
+            random.choice(rows, min(rows, _PROBES), replace=False).astype("u4")
+        )
         parts = np.array_split(queries, -(-len(queries) // 10))
 
         def hits(stretch: float) -> RowNumbers:
             effort = math.ceil(self.effort * stretch)
-            plan = CURVE_K + 1, effort, self.balance.shortlist_for(effort, CURVE_K) + 1, None, rows
-            found = ordered_map(lambda part: scanner.search(part, *plan)[0], parts, threads)
+            plan = CURVE_K + 1, effort, shortlist_for(self.balance, effort, CURVE_K) + 1
+            found = ordered_map(lambda part: scanner.search(part, *plan), parts, threads)
             return np.concatenate(list(found))[:, 1:]  # the first is the probe itself
 
         truth = hits(2 * _MOST_STRETCH * least)
@@ -106,6 +109,33 @@ class History(NamedTuple):
 
 
 def compact(
+    file: IndexFile,
+    meta: Json,
+    vectors: Callable[[RowNumbers], Floats],
+    keep: NDArray[np.bool_],
+    added: Rows,
+    out: SectionWriter,
+    options: BuildOptions,
+) -> Json:
+    """Write the kept rows in order and then the added ones. `vectors` decodes stored rows."""
+    try:
+        old = Stored.map(Shape.parse(meta), float(meta["unit"]), file.array)
+        history = History.parse(meta)
+    except (KeyError, TypeError, ValueError) as error:
+        if isinstance(error, FormatError):
+            raise
+        raise file.damaged("its metadata is malformed") from None
+    for name in old.arrays:
+        file.prefetch(PREFIX + name)
+    if fault := old.fault():
+        raise file.damaged(fault)
+    try:
+        return meta | _folded(old, history, vectors, keep, added, out, options)
+    except Damaged:
+        raise file.damaged("a stored vector is not finite") from None
+
+
+def _folded(
     old: Stored,
     history: History,
     vectors: Callable[[RowNumbers], Floats],

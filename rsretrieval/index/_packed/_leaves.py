@@ -10,7 +10,8 @@ import numpy as np
 from rsretrieval._threads import ordered_map
 from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed import _grouping
-from rsretrieval.index._packed._shape import BUCKET, HalfBits, Words, from_halves, to_halves
+from rsretrieval.index._packed._codec import BUCKET
+from rsretrieval.index._packed._shape import HalfBits, Words, from_halves, to_halves
 from rsretrieval.index._space import Floats, spans
 
 _CANDIDATES = 64  # rows of a node from which its anchors are chosen

@@ -1,16 +1,21 @@
 from libc.stdint cimport int8_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 
-cdef extern from "_search.h" nogil:
+cdef extern from "packed/packed.h" nogil:
     enum:
-        PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE
-    enum:
-        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_CENTRE_SLOTS, PK_OVERREAD, PK_REFERENCE_RANK
+        PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_MAX_MATRIX, PK_CENTRE_RECORDS, PK_OVERREAD
+        PK_BUCKET, PK_WINDOW, PK_REFERENCE_RANK
 
     ctypedef uint16_t pk_half
     ctypedef uint64_t pk_key
     ctypedef float (*rsr_distance_fn)(const float *, const float *, size_t, float) noexcept
 
+    ctypedef struct rsr_error:
+        char message[252]
+    ctypedef struct rsr_plan:
+        size_t k, effort, eligible
+        const uint64_t *mask
+        const uint32_t *listed
     ctypedef struct rsr_distances:
         rsr_distance_fn squared
     ctypedef struct rsr_matrix:
@@ -26,16 +31,16 @@ cdef extern from "_search.h" nogil:
         const int8_t *normals
         const pk_pivot *pivots
         const pk_span *spans
+        const uint8_t *matrix
+        const float *scales
     ctypedef struct pk_code:
         size_t width, head, span_count, coarse_size, fine_size
         const pk_span *spans
         const float *weights
     ctypedef struct pk_kernels:
-        void rotate(const pk_basis *, const float *, size_t, size_t, float *,
-                    float *) noexcept nogil
-        void unrotate(const pk_basis *, float *) noexcept nogil
-        void decode(const pk_code *, const uint8_t *, const uint8_t *, float *) noexcept nogil
-        float apart(const float *, const float *, size_t) noexcept nogil
+        void add_decoded(const pk_code *, const uint8_t *, const uint8_t *, float, const float *,
+                         float *) noexcept nogil
+        float distance(const pk_code *, const uint8_t *, const uint8_t *, const float *) noexcept nogil
         void encode(const pk_code *, const float *, size_t, uint8_t *, uint8_t *, float *) noexcept nogil
     ctypedef struct pk_node:
         pass
@@ -44,32 +49,34 @@ cdef extern from "_search.h" nogil:
         const pk_half *summaries
         const pk_node *nodes
         size_t leaves, width, buckets
+    ctypedef struct pk_setting:
+        size_t effort, shortlist
     ctypedef struct pk_index:
         pk_basis basis
         pk_code code
         pk_tree tree
         size_t rows
         float unit, growth
+        pk_setting balance
         const uint32_t *starts
-        const uint32_t *numbers
+        const uint32_t *positions
         const uint8_t *coarse
         const uint8_t *fine
         rsr_matrix originals
         rsr_distance_fn distance
-    ctypedef struct pk_plan:
-        size_t effort, shortlist, eligible
-        const uint8_t *mask
-        int cold
-    ctypedef struct pk_range:
-        const uint8_t *start
-        const uint8_t *end
 
     int rsr_kernel()
     rsr_distances rsr_distances_for(int kernel)
     const pk_kernels *pk_kernels_for(int kernel)
 
     void pk_measure(pk_code *code)
-    float pk_corrected(float apart, const uint8_t *fine)
+    float pk_corrected(float to_decoded, const uint8_t *fine)
+    size_t pk_locator_bits(size_t rows)
+    size_t pk_locator_bytes(size_t rows)
+    void pk_rotate(const pk_kernels *kernels, const pk_basis *basis, const float *vectors,
+                   size_t rows, size_t wanted, float *out, float *room)
+    void pk_unrotate(const pk_kernels *kernels, const pk_basis *basis, float *vector, float *spare)
+
     pk_key pk_key_of(float score, uint32_t number)
     float pk_score(pk_key key)
     uint32_t pk_number(pk_key key)
@@ -83,9 +90,14 @@ cdef extern from "_search.h" nogil:
                            const pk_half *halves, pk_key *keys)
     void pk_leaves_near(const pk_tree *tree, const pk_half *halves, size_t wanted, size_t count,
                         void *room)
-    size_t pk_search_bytes(const pk_index *index, const pk_plan *plan, size_t k)
-    int pk_find(const pk_index *index, const pk_plan *plan, const float *query,
-                const float *rotated, size_t k, void *room, int64_t *rows, float *distances)
-    int pk_restore(const pk_index *index, size_t position, float *out, float *spare)
-    void pk_request_tables(const pk_index *index)
-    long pk_disk_reads()
+
+    size_t rsr_packed_shortlist(pk_setting balance, size_t effort, size_t k)
+    size_t rsr_packed_trial_size(const pk_index *index, size_t k, pk_setting setting)
+    int rsr_packed_trial(const pk_index *index, size_t k, pk_setting setting, const float *query,
+                         const float *rotated, void *scratch, int64_t *positions, float *distances,
+                         rsr_error *error)
+    size_t rsr_packed_scratch_size(const void *index, const rsr_plan *plan)
+    int rsr_packed_search(void *index, const rsr_plan *plan, const float *query, void *scratch,
+                          int64_t *positions, float *distances, rsr_error *error)
+    int rsr_packed_decode(const void *index, const uint32_t *slots, size_t count, float *rotated,
+                          float *spare, rsr_error *error)

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from rsretrieval.index._container import SectionWriter
 from rsretrieval.index._layout import RowNumbers
-from rsretrieval.index._packed._codec import CENTRE_SLOTS, OVERREAD, Codec
+from rsretrieval.index._packed._codec import CENTRE_RECORDS, OVERREAD, Codec, Scanner
 from rsretrieval.index._packed._codes import Centres
 from rsretrieval.index._packed._leaves import Leaves
 from rsretrieval.index._packed._rotation import Basis
-from rsretrieval.index._packed._scanner import Scanner
 from rsretrieval.index._packed._shape import PREFIX, Bytes, Shape, Words, spans_of
 from rsretrieval.index._space import Floats, Rows, spans
 
@@ -58,9 +57,18 @@ class Stored:
         ranking = arrays.get("fine"), arrays.get("originals")
         return Scanner(basis.rotation, self.model.codec, basis.unit, growth, *tables, *ranking)  # type: ignore[call-arg]
 
+    def fault(self) -> str | None:
+        """What is wrong with the tables that a compaction follows, if anything is."""
+        starts, positions = self.arrays["starts"].astype(np.int64), self.arrays["numbers"]
+        if starts[0] or starts[-1] != len(positions) or (np.diff(starts) <= 0).any():
+            return "its leaves do not fit its rows"
+        seen = np.zeros(len(positions) + 1, bool)
+        np.put(seen, positions, True, mode="clip")
+        return None if seen[:-1].all() else "its leaves do not hold each row once"
+
     def centres(self) -> Centres:
         summaries, starts = self.arrays["summaries"], self.arrays["starts"]
-        inline = self.arrays["coarse"][_centre_slots(starts, CENTRE_SLOTS)].reshape(
+        inline = self.arrays["coarse"][_centre_slots(starts, CENTRE_RECORDS)].reshape(
             len(summaries), -1
         )
         second = np.ascontiguousarray(inline[:, : summaries[0].nbytes]).view(np.uint16)
@@ -73,7 +81,11 @@ class Stored:
         starts = self.arrays["starts"]
         positions = np.argsort(self.arrays["numbers"])[keep]
         leaves = (np.searchsorted(starts, positions, "right") - 1).astype(np.uint32)
-        return leaves, _row_slots(starts, CENTRE_SLOTS)[positions], _row_slots(starts, 1)[positions]
+        return (
+            leaves,
+            _row_slots(starts, CENTRE_RECORDS)[positions],
+            _row_slots(starts, 1)[positions],
+        )
 
 
 def write_sections(
@@ -87,7 +99,7 @@ def write_sections(
     """`ranking` holds the fine records, or the originals."""
     order, starts = leaves.rows_in_order()
     basis, codec = model.basis, model.codec
-    inline = np.zeros((len(leaves.summaries), CENTRE_SLOTS * codec.coarse_size), np.uint8)
+    inline = np.zeros((len(leaves.summaries), CENTRE_RECORDS * codec.coarse_size), np.uint8)
     inline[:, : model.shape.head] = centres.heads[:, model.shape.head // 2 :].copy().view(np.uint8)
     blank = np.zeros((OVERREAD, codec.coarse_size), np.uint8)
 
@@ -99,7 +111,7 @@ def write_sections(
         return _gathered([own, *records.tables], where)
 
     def coarse_chunks() -> Iterator[Bytes]:
-        yield from in_leaf_order(coarse, inline, CENTRE_SLOTS)
+        yield from in_leaf_order(coarse, inline, CENTRE_RECORDS)
         yield blank
 
     chunks: dict[str, Iterable[NDArray[Any]]] = {

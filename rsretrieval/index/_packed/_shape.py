@@ -11,7 +11,8 @@ from rsretrieval.index._build_options import whole_number
 from rsretrieval.index._container import Json, section_cost
 from rsretrieval.index._packed._codec import (
     BLOCK,
-    CENTRE_SLOTS,
+    BUCKET,
+    CENTRE_RECORDS,
     GROUP,
     MAX_BITS,
     OVERREAD,
@@ -39,7 +40,6 @@ def from_halves(bits: HalfBits, unit: float = 1) -> Floats:
 
 PREFIX = "packed/"
 HEADS = (128, 256, 512)
-BUCKET = 32  # leaves below each last node of the tree
 
 Bits = tuple[int, ...]
 
@@ -94,7 +94,7 @@ class Shape:
     def sections(self) -> dict[str, tuple[type[Any], tuple[int, ...]]]:
         """The type and shape of each, in the order of the file."""
         sizes = Codec(spans_of(self.dimension, self.bits), np.ones(self.head, np.float32))
-        slots = self.rows + CENTRE_SLOTS * self.leaves + OVERREAD
+        slots = self.rows + CENTRE_RECORDS * self.leaves + OVERREAD
         ranking = {"originals": (np.float32, (self.rows, self.dimension))}
         coded = {"fine": (np.uint8, (self.rows + self.leaves, sizes.fine_size))}
         return {

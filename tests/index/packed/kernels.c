@@ -1,8 +1,9 @@
-/* Encodes and searches one small index with the scalar kernels and with this processor's. Every
-   byte must agree, and the digest that is printed must agree between processors. */
+/* Encodes and searches one small index with each kernel that this processor runs, under both forms
+   of the rotation. They must agree with the scalar one: AVX-512 closely, the others in every byte.
+   The digest that is printed must agree between processors. */
 #include <stdio.h>
 
-#include "_packed/_search.h"
+#include "packed/packed.h"
 
 #define REQUIRE(condition) \
     if (!(condition)) printf("line %d: %s\n", __LINE__, #condition), exit(1)
@@ -18,7 +19,7 @@ static pk_pivot pivots[MIRRORS];
 static pk_half heads[LEAVES][PK_MAX_HEAD];
 
 typedef struct {
-    uint8_t coarse[(ROWS + PK_CENTRE_SLOTS * LEAVES + PK_OVERREAD) * (PK_MAX_HEAD / 4 + 4)];
+    uint8_t coarse[(ROWS + PK_CENTRE_RECORDS * LEAVES + PK_OVERREAD) * (PK_MAX_HEAD / 4 + 4)];
     uint8_t fine[(ROWS + LEAVES) * 256];
     int64_t rows[QUERIES + 1][K];
     float distances[QUERIES + 1][K], restored[WIDTH];
@@ -34,7 +35,7 @@ static float noise(void) { return (float)draw() / (1 << 23) - 1; }
 
 static pk_basis make_basis(void) {
     static float whole[MIRRORS][WIDTH];
-    const pk_basis basis = {DIMENSION, WIDTH, MIRRORS, SPANS, mean, normals, pivots, spans};
+    const pk_basis basis = {DIMENSION, WIDTH, MIRRORS, SPANS, mean, normals, pivots, spans, NULL, NULL};
     for (size_t j = 0; j < MIRRORS; j++) {
         whole[j][j] = pivots[j].element = 900;
         for (size_t i = j + 1; i < DIMENSION; i++)
@@ -51,17 +52,35 @@ static pk_basis make_basis(void) {
     return basis;
 }
 
+/* The same rotation, rounded to a matrix of bytes. */
+static pk_basis as_matrix(pk_basis basis) {
+    static uint8_t matrix[WIDTH * WIDTH];
+    static float scales[WIDTH], columns[WIDTH][WIDTH], axis[DIMENSION];
+    for (size_t j = 0; j < DIMENSION; j++) {
+        memcpy(axis, mean, sizeof axis);
+        axis[j] += 1;
+        pk_rotate(pk_kernels_for(rsr_best_kernel() > 0), &basis, axis, 1, WIDTH, columns[j], NULL);
+        for (size_t i = 0; i < WIDTH; i++) scales[i] = fmaxf(scales[i], fabsf(columns[j][i]) / 127);
+    }
+    for (size_t i = 0; i < WIDTH; i++)
+        for (size_t j = 0; j < WIDTH; j++)
+            matrix[i / 32 * 32 * WIDTH + j / 4 * 128 + i % 32 * 4 + j % 4] =
+                (uint8_t)(128 + lrintf(columns[j][i] / scales[i]));
+    basis.matrix = matrix, basis.scales = scales;
+    return basis;
+}
+
 static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome *out) {
     static const pk_node nodes[] = {{{0, 3}, 0.5f}, {{2, 5}, -0.25f}};
     static float residuals[8][WIDTH], rotated[8][WIDTH], rest[8 * WIDTH];
     static pk_half summaries[LEAVES * PK_MAX_HEAD / 2];
     static uint32_t starts[LEAVES + 1], numbers[ROWS];
-    static uint64_t room[4096];
+    static uint64_t room[4096] __attribute__((aligned(64)));
     pk_index index = {.basis = basis, .rows = ROWS, .unit = 0.125f, .growth = 0.1f, .starts = starts,
                       .code = {.width = WIDTH, .head = head, .span_count = SPANS, .spans = spans,
                                .weights = weights},
                       .tree = {kernels, summaries, nodes, LEAVES, head / 2, 3},
-                      .numbers = numbers, .coarse = out->coarse, .fine = out->fine};
+                      .positions = numbers, .coarse = out->coarse, .fine = out->fine};
     pk_measure(&index.code);
     memset(out, 0, sizeof *out);
     for (uint32_t row = 0; row < ROWS; row++) numbers[row] = row;
@@ -71,23 +90,36 @@ static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome 
         memcpy((void *)pk_leaf_range(&index, leaf).start, heads[leaf] + head / 2, head);
         for (size_t first = starts[leaf]; first < starts[leaf + 1]; first += 8) {
             const size_t count = starts[leaf + 1] - first < 8 ? starts[leaf + 1] - first : 8;
-            kernels->rotate(&basis, vectors[first], count, WIDTH, rotated[0], rest);
-            for (size_t i = 0; i < count; i++) pk_recentre(&index, leaf, rotated[i], residuals[i]);
+            pk_rotate(kernels, &basis, vectors[first], count, WIDTH, rotated[0], rest);
+            for (size_t i = 0; i < count; i++)
+                pk_add_centre(&index, leaf, -1, rotated[i], residuals[i]);
             kernels->encode(&index.code, residuals[0], count,
                             (uint8_t *)pk_coarse_at(&index, leaf, first),
                             (uint8_t *)pk_fine_at(&index, leaf, first), rest);
         }
     }
     for (size_t query = 0; query <= QUERIES; query++) {
-        const pk_plan plan = {query ? ROWS / 2 : ROWS, 2 * K, ROWS, NULL, 0};
-        REQUIRE(pk_search_bytes(&index, &plan, K) <= sizeof room);
-        REQUIRE(pk_find(&index, &plan, vectors[ROWS - 1 + query], NULL, K, room, out->rows[query],
-                        out->distances[query]) == PK_OK);
+        const pk_setting setting = {query ? ROWS / 2 : ROWS, 2 * K};
+        REQUIRE(rsr_packed_trial_size(&index, K, setting) <= sizeof room);
+        REQUIRE(rsr_packed_trial(&index, K, setting, vectors[ROWS - 1 + query], NULL, room,
+                                 out->rows[query], out->distances[query], NULL) == RSR_OK);
     }
     REQUIRE(out->rows[0][0] == ROWS - 1 && out->distances[0][0] == 0);
-    REQUIRE(pk_restore(&index, 40, out->restored, rest) == PK_OK);
-    kernels->unrotate(&basis, out->restored);
+    REQUIRE(rsr_packed_decode(&index, &numbers[40], 1, out->restored, rest, NULL) == RSR_OK);
+    pk_unrotate(kernels, &basis, out->restored, rest);
     for (size_t i = 0; i < DIMENSION; i++) REQUIRE(fabsf(out->restored[i] - vectors[40][i]) < 0.6f);
+}
+
+static void compare(int kernel, const outcome *found, const outcome *scalar) {
+    if (strcmp(rsr_kernel_name(kernel), "avx512")) {
+        REQUIRE(memcmp(found, scalar, sizeof *found) == 0);
+        return;
+    }
+    REQUIRE(memcmp(found->rows, scalar->rows, sizeof found->rows) == 0);
+    for (size_t query = 0; query <= QUERIES; query++)
+        for (size_t i = 0; i < K; i++)
+            REQUIRE(fabsf(found->distances[query][i] - scalar->distances[query][i]) < 1e-2f);
+    for (size_t i = 0; i < DIMENSION; i++) REQUIRE(fabsf(found->restored[i] - scalar->restored[i]) < 1e-3f);
 }
 
 int main(void) {
@@ -100,13 +132,16 @@ int main(void) {
         /* Halves of either sign below 2, subnormal ones among them. */
         for (size_t leaf = 0; leaf < LEAVES; leaf++) heads[leaf][i] = (pk_half)(draw() & 0xbfff);
     }
-    const pk_basis basis = make_basis();
+    const pk_basis reflections = make_basis(), matrix = as_matrix(reflections);
     uint64_t digest = 0;
     for (size_t head = PK_GROUP; head <= PK_MAX_HEAD; head *= 2) {
+        const pk_basis basis = head == 2 * PK_GROUP ? reflections : matrix;
         run(pk_kernels_for(RSR_SCALAR), basis, head, &scalar);
-        run(pk_kernels_for(rsr_best_kernel()), basis, head, &best);
-        REQUIRE(memcmp(&scalar, &best, sizeof best) == 0);
-        for (size_t i = 0; i < sizeof best; i++) digest = digest * 31 + ((uint8_t *)&best)[i];
+        for (int kernel = 1; kernel <= rsr_best_kernel(); kernel++) {
+            run(pk_kernels_for(kernel), basis, head, &best);
+            compare(kernel, &best, &scalar);
+        }
+        for (size_t i = 0; i < sizeof scalar; i++) digest = digest * 31 + ((uint8_t *)&scalar)[i];
     }
     printf("%s %016llx\n", rsr_kernel_name(rsr_best_kernel()), (unsigned long long)digest);
 }

@@ -2,11 +2,11 @@
 #ifndef PK_TREE_H
 #define PK_TREE_H
 
-#include "_kernels.h"
+#include "kernels.h"
 
 #define PK_LEAST_SCORED 768 /* leaves that any search scores */
 
-enum { PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_BAD_CODE };
+enum { PK_OK, PK_BAD_NODE, PK_BAD_LEAF, PK_BAD_ROW, PK_LOST_ROW, PK_BAD_CODE };
 
 /* As in the paper: the anchors' bisector, moved by `offset` to the median. */
 typedef struct {

@@ -1,5 +1,5 @@
 /* The operations that each processor spells in its own way, in plain C. They define the results:
-   _lanes_avx2.h and _lanes_neon.h give the same bits. */
+   lanes_avx2.h and lanes_neon.h give the same bits. */
 
 /* Byte `which` of each of eight fours, times PK_RAISED. */
 PK_INLINE pk_floats PK(from_fourths)(const int8_t *at, int which) {
@@ -8,10 +8,20 @@ PK_INLINE pk_floats PK(from_fourths)(const int8_t *at, int which) {
     return lanes;
 }
 
-PK_INLINE pk_floats PK(from_unsigned)(const uint8_t *at) {
-    pk_floats lanes;
+/* The same byte, unsigned and as it is. */
+PK_INLINE pk_floats PK(from_byte)(pk_ints fours, int which) {
+    return __builtin_convertvector(fours >> 8 * which & 255, pk_floats);
+}
+
+PK_INLINE pk_ints PK(from_unsigned)(const uint8_t *at) {
+    pk_ints lanes;
     for (int i = 0; i < 8; i++) lanes[i] = at[i];
     return lanes;
+}
+
+/* Four sets of lanes, whose values fit, as 32 bytes. */
+PK_INLINE void PK(to_bytes)(const pk_ints *lanes, int8_t *out) {
+    for (int i = 0; i < PK_BLOCK; i++) out[i] = (int8_t)lanes[i / 8][i % 8];
 }
 
 /* Stored halves are finite. */
@@ -40,14 +50,14 @@ PK_INLINE uint32_t PK(bits)(pk_ints lanes) {
     return bits;
 }
 
-/* Byte i of `out` gets bit i of each plane, the first plane's as the most significant. */
-PK_INLINE void PK(join_planes)(const uint8_t *upper, size_t count, uint32_t second, uint32_t last,
-                               uint8_t *out) {
-    for (int i = 0; i < PK_BLOCK; i++) {
-        uint32_t value = 0;
-        for (size_t p = 0; p < count; p++) value = 2 * value + (pk_read32(upper + 4 * p) >> i & 1);
-        out[i] = (uint8_t)(4 * value + 2 * (second >> i & 1) + (last >> i & 1));
-    }
+PK_INLINE float PK(largest)(pk_floats v) {
+    for (int i = 1; i < 8; i++) v[0] = v[i] > v[0] ? v[i] : v[0];
+    return v[0];
+}
+
+PK_INLINE pk_floats PK(larger)(pk_floats a, pk_floats b) {
+    for (int i = 0; i < 8; i++) a[i] = a[i] > b[i] ? a[i] : b[i];
+    return a;
 }
 
 /* For eight coarse records, the inner product of their 2-bit levels with the query. */
@@ -64,4 +74,23 @@ PK_INLINE pk_floats PK(coarse_dots)(const uint8_t *records, size_t size, const i
         dots[row] = (float)dot;
     }
     return dots;
+}
+
+/* Their last words, which hold a gain and a squared norm. */
+PK_INLINE pk_ints PK(coarse_factors)(const uint8_t *records, size_t size) {
+    pk_ints factors;
+    for (int i = 0; i < 8; i++) factors[i] = (int32_t)pk_read32(records + (i + 1) * size - 4);
+    return factors;
+}
+
+/* The first `rows` rows of a basis' matrix, times the values. The sums wrap around. */
+PK_LOOP void PK(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns, size_t rows,
+                          uint32_t *sums) {
+    memset(sums, 0, rows * sizeof *sums);
+    for (size_t row = 0; row < rows; row += PK_BLOCK)
+        for (size_t at = 0; at < columns; at += 4)
+            for (size_t i = row; i < row + PK_BLOCK; i++, matrix += 4)
+                sums[i] += (uint32_t)(matrix[0] * values[at] + matrix[1] * values[at + 1] +
+                                      matrix[2] * values[at + 2] + matrix[3] * values[at + 3]);
+    pk_remove_bias(values, columns, rows, sums);
 }

@@ -2,7 +2,7 @@
 #ifndef PK_KEYS_H
 #define PK_KEYS_H
 
-#include "_code.h"
+#include "code.h"
 
 typedef uint64_t pk_key;
 

@@ -27,14 +27,21 @@ typedef struct {
     float overlaps[PK_SET]; /* its inner product with each normal of its set */
 } pk_pivot;
 
-/* An orthogonal map: Householder reflections towards the principal axes, then a mix of each span.
-   A reflection is orthogonal whatever its normal, so normals can be stored in eight bits. */
+#define PK_MAX_MATRIX 1024 /* columns; with more, a product could overflow 32 bits */
+#define PK_MAX_FIXED 16383 /* the largest value of a vector that the matrix multiplies */
+
+/* The rotation on to the principal axes, followed by a mix of each span. It has two stored forms.
+
+   Householder reflections are small, and orthogonal even with normals of eight bits, but each set
+   has to wait for the last. A matrix of bytes is twice the size and several times as fast. */
 typedef struct {
     size_t dimension, width, reflections, span_count; /* width: the dimension, padded */
     const float *mean;
     const int8_t *normals; /* by set, from its block on, interleaved; normal j is zero up to j */
     const pk_pivot *pivots;
     const pk_span *spans;
+    const uint8_t *matrix; /* or NULL; entries plus 128, as [row / 32][column / 4][32][4] */
+    const float *scales;   /* of the matrix's rows */
 } pk_basis;
 
 /* Where the set that starts with reflection j is. */
@@ -108,10 +115,26 @@ static inline float pk_scale(uint8_t exponent, uint8_t steps) {
     return bits < 1 << 23 ? 0 : pk_float((uint32_t)bits);
 }
 
-/* The squared distance, from `apart`, the query's to the decoded row. The row's own squared error
-   is stored a little too large, so that the row itself comes out at exactly zero. */
-static inline float pk_corrected(float apart, const uint8_t *fine) {
-    const float error = pk_read_bf16(fine + PK_ERROR_AT), squared = apart - error;
+static inline float pk_gain(const uint8_t *fine) {
+    return (float)pk_read16(fine + PK_GAIN_AT) / PK_UNIT_GAIN;
+}
+
+static inline float pk_coarse_step(const pk_code *code, const uint8_t *coarse) {
+    return PK_COARSE_SHRINK * pk_read_bf16(coarse + code->head / 4);
+}
+
+/* A span's first plane is its path through the trellis, which gives each level's two low bits.
+   `path` holds the plane of this block above that of the block before. */
+static inline uint32_t pk_second_plane(uint64_t path) {
+    return (uint32_t)(path >> 32 ^ path >> 31 ^ path >> 29);
+}
+
+static inline uint32_t pk_last_plane(uint64_t path) { return (uint32_t)(path >> 30); }
+
+/* The squared distance, from the query's to the decoded row. The row's own squared error is
+   stored a little too large, so that the row itself comes out at exactly zero. */
+static inline float pk_corrected(float to_decoded, const uint8_t *fine) {
+    const float error = pk_read_bf16(fine + PK_ERROR_AT), squared = to_decoded - error;
     return squared < 0 && -64 * squared <= error ? 0 : fabsf(squared);
 }
 

@@ -1,4 +1,4 @@
-/* The encoder, compiled for each processor like _loops.h. It takes eight rows, one in each lane.
+/* The encoder, compiled for each processor like loops.h. It takes eight rows, one in each lane.
 
    The fine code is trellis-coded quantisation (Marcellin and Fischer, 1990) with Ungerboeck's
    eight-state code. There are twice as many levels as the bits could name, in four interleaved
@@ -60,18 +60,19 @@ PK_LOOP void PK(encode_span)(const pk_floats *values, size_t size, int bits, pk_
         costs[0] = PK(choose)(better, costs[other], costs[0]);
     }
     for (size_t block = size / PK_BLOCK; block--;) {
-        pk_ints words[PK_MAX_BITS] = {{0}};
+        pk_words words[PK_MAX_BITS] = {{0}};
         for (size_t i = (block + 1) * PK_BLOCK; i-- > block * PK_BLOCK;) {
             const pk_ints recent = state | (turns[i] >> state & 1) << 3;
             const pk_ints subset = ((recent ^ recent >> 1 ^ recent >> 3) & 1) * 2 + (recent >> 2 & 1);
             const pk_ints choice = choices[i] >> 8 * subset;
-            words[0] = words[0] << 1 | (state & 1);
-            for (int p = 1; p < bits; p++) words[p] = words[p] << 1 | (choice >> (bits - 1 - p) & 1);
+            words[0] = words[0] << 1 | (pk_words)(state & 1);
+            for (int p = 1; p < bits; p++)
+                words[p] = words[p] << 1 | (pk_words)(choice >> (bits - 1 - p) & 1);
             state = recent >> 1;
         }
         for (size_t row = 0; row < rows; row++)
             for (int p = 0; p < bits; p++) {
-                const int32_t word = words[p][row];
+                const uint32_t word = words[p][row];
                 memcpy(planes[row] + 4 * (block * bits + p), &word, 4);
             }
     }
@@ -131,12 +132,12 @@ PK_INLINE void PK(write_scales)(const pk_code *code, const float *rest, uint8_t 
 PK_INLINE void PK(write_factors)(const pk_code *code, const float *residual, const uint8_t *coarse,
                                  uint8_t *fine, float *decoded) {
     pk_write16(fine + PK_GAIN_AT, PK_UNIT_GAIN);
-    PK(decode)(code, coarse, fine, decoded);
+    memset(decoded, 0, code->width * sizeof *decoded);
+    PK(add_decoded)(code, coarse, fine, 1, decoded, decoded);
     const float overlap = PK(dot)(residual, decoded, code->width);
     const float gain = PK(dot)(residual, residual, code->width) / overlap;
     if (gain > 0 && gain < 3.99f) pk_write16(fine + PK_GAIN_AT, (uint32_t)(gain * PK_UNIT_GAIN));
-    PK(decode)(code, coarse, fine, decoded);
-    pk_write_error(fine, PK(apart)(residual, decoded, code->width));
+    pk_write_error(fine, PK(distance)(code, coarse, fine, residual));
 }
 
 /* Encodes up to eight rows. `rest` is room for as many. */
@@ -147,7 +148,8 @@ PK_LOOP void PK(encode)(const pk_code *code, const float *residuals, size_t rows
     memcpy(rest, residuals, rows * width * sizeof(float));
     for (size_t row = 0; row < rows; row++) {
         PK(encode_coarse)(code, residuals + row * width, coarse + row * code->coarse_size);
-        PK(add_coarse)(code, coarse + row * code->coarse_size, -1, rest + row * width);
+        PK(add_coarse)(code, coarse + row * code->coarse_size, -1, rest + row * width,
+                       rest + row * width);
         PK(write_scales)(code, rest + row * width, fine + row * code->fine_size);
         planes[row] = fine + row * code->fine_size + code->planes_at;
     }

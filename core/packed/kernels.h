@@ -1,0 +1,107 @@
+/* The inner loops of the packed layout, as one table for each kind of processor.
+
+   loops.h and encode.h spell them once over eight lanes, from the few operations that lanes_*.h
+   spell for each processor. Those tables give the same bits. AVX-512 has loops of its own, which
+   add in another order. */
+#ifndef PK_KERNELS_H
+#define PK_KERNELS_H
+
+#include "code.h"
+#include "cpu.h"
+#include "keys.h"
+#include "paging.h"
+
+#if !defined(__clang__) /* lanes are passed only to functions that are inlined */
+#pragma GCC diagnostic ignored "-Wpsabi"
+#endif
+
+typedef float pk_floats __attribute__((vector_size(32)));
+typedef float pk_unaligned __attribute__((vector_size(32), aligned(4), may_alias));
+typedef int32_t pk_ints __attribute__((vector_size(32)));
+typedef uint32_t pk_words __attribute__((vector_size(32)));
+
+#define PK_RAISED 0x1p24f    /* a byte that is read as the top of an int32 */
+#define PK_ROUNDER 0x1.8p23f /* added to a small float, it leaves the integer in the low bits */
+
+/* The two halves of the head of a leaf's centre, in multiples of `unit`. */
+typedef struct {
+    const pk_half *first, *second;
+    float unit;
+} pk_centre;
+
+/* A query's head in bytes, with what turns its products with coarse levels into distances. */
+typedef struct {
+    int8_t rounded[PK_MAX_HEAD] __attribute__((aligned(64)));
+    float norm, step, shift;
+} pk_scan_query;
+
+typedef struct {
+    /* Rotation; see loops.h, and rotation.h for their use. */
+    void (*reflect_rows)(const pk_basis *, size_t, size_t, float *, float *);
+    void (*unreflect)(const pk_basis *, float *);
+    float (*to_fixed)(const float *, size_t, int16_t *);
+    void (*multiply)(const uint8_t *, const int16_t *, size_t, size_t, uint32_t *);
+    void (*add_transposed)(const pk_basis *, const float *, float *);
+
+    /* The tree; see loops.h. */
+    void (*widen)(const pk_half *, size_t, float *);
+    float (*margin)(const pk_half *, const pk_half *, const float *, size_t);
+    void (*score)(const pk_half *, size_t, size_t, size_t, const float *, pk_key *);
+
+    void (*recentre)(const float *, const pk_half *, float, size_t, float *);
+    void (*round_query)(const pk_code *, const float *query, pk_centre, pk_scan_query *out);
+    /* Estimates the squared distances within the head, for those of 64 coarse records that have a
+       bit in `wanted`, and returns the bits of those that are not beyond `bound`. It reads, and
+       writes, up to seven records past the last, and draws the start of `ahead` into the cache. */
+    uint64_t (*scan)(const pk_code *, const pk_scan_query *, const uint8_t *records,
+                     uint64_t wanted, float bound, pk_range *ahead, float *out);
+    /* out = values + sign * the decoded record. A leaf's centre has no coarse record; its head is
+       stored apart, and is left alone here. */
+    void (*add_decoded)(const pk_code *, const uint8_t *coarse, const uint8_t *fine, float sign,
+                        const float *values, float *out);
+    /* The squared distance of a decoded row from a query that is relative to the row's centre. */
+    float (*distance)(const pk_code *, const uint8_t *coarse, const uint8_t *fine,
+                      const float *query);
+    void (*encode)(const pk_code *, const float *, size_t, uint8_t *, uint8_t *, float *);
+} pk_kernels;
+
+#define PK_INLINE static inline __attribute__((always_inline)) PK_TARGET
+#define PK_LOOP static PK_TARGET
+
+/* FAST names the loops that a search spends its time in. */
+#define PK_TABLE(FAST)                                                                             \
+    {PK(reflect_rows), PK(unreflect),     PK(to_fixed), FAST(multiply),    PK(add_transposed),     \
+     PK(widen),        FAST(margin),      FAST(score),  PK(recentre),      FAST(round_query),      \
+     FAST(scan),       FAST(add_decoded), FAST(distance), PK(encode)}
+
+extern const pk_kernels rsr_packed_scalar, rsr_packed_avx2, rsr_packed_avx512, rsr_packed_neon,
+    rsr_packed_dotprod;
+
+static inline const pk_kernels *pk_kernels_for(int kernel) {
+#if defined(RSR_HAS_AVX2)
+    if (kernel != RSR_SCALAR) return kernel == RSR_AVX512 ? &rsr_packed_avx512 : &rsr_packed_avx2;
+#elif defined(RSR_HAS_NEON)
+    if (kernel != RSR_SCALAR) return kernel == RSR_DOTPROD ? &rsr_packed_dotprod : &rsr_packed_neon;
+#endif
+    (void)kernel;
+    return &rsr_packed_scalar;
+}
+
+/* Takes the 128 that is added to each entry of a matrix out of its products. */
+static inline void pk_remove_bias(const int16_t *values, size_t columns, size_t rows,
+                                  uint32_t *sums) {
+    int32_t total = 0;
+    for (size_t i = 0; i < columns; i++) total += values[i];
+    for (size_t i = 0; i < rows; i++) sums[i] -= 128 * (uint32_t)total;
+}
+
+/* value = low + 256 * high */
+static inline void pk_split_digits(const int16_t *values, size_t count, int8_t *restrict low,
+                                   int8_t *restrict high) {
+    for (size_t i = 0; i < count; i++) {
+        low[i] = (int8_t)values[i];
+        high[i] = (int8_t)((int16_t)(values[i] + 128) >> 8);
+    }
+}
+
+#endif

@@ -1,0 +1,273 @@
+/* The busiest loops of loops.h again, over sixteen lanes and with VNNI's products of bytes. */
+
+PK_INLINE __m512 WIDE(from_halves)(const pk_half *at) {
+    return _mm512_cvtph_ps(_mm256_loadu_si256((const __m256i *)at));
+}
+
+/* Each value is split into two signed bytes, whose products are summed apart. */
+PK_LOOP void WIDE(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns,
+                            size_t rows, uint32_t *sums) {
+    int8_t digits[2][PK_MAX_MATRIX];
+    pk_split_digits(values, columns, digits[0], digits[1]);
+    for (size_t row = 0; row < rows; row += PK_BLOCK) {
+        __m512i totals[2][4] = {{{0}}};
+        for (size_t at = 0; at < columns; at += 8, matrix += 8 * PK_BLOCK)
+            for (int i = 0; i < 4; i++) {
+                const __m512i entries = _mm512_loadu_si512(matrix + 64 * i);
+                __builtin_prefetch(matrix + 64 * i + 2048);
+                for (int d = 0; d < 2; d++) {
+                    const uint32_t four = pk_read32((const uint8_t *)digits[d] + at + i / 2 * 4);
+                    totals[d][i] =
+                        _mm512_dpbusd_epi32(totals[d][i], entries, _mm512_set1_epi32((int32_t)four));
+                }
+            }
+        for (int i = 0; i < 2; i++) {
+            const __m512i low = _mm512_add_epi32(totals[0][i], totals[0][i + 2]);
+            const __m512i high = _mm512_add_epi32(totals[1][i], totals[1][i + 2]);
+            _mm512_storeu_si512(sums + row + 16 * i, _mm512_add_epi32(low, _mm512_slli_epi32(high, 8)));
+        }
+    }
+    pk_remove_bias(values, columns, rows, sums);
+}
+
+PK_LOOP float WIDE(margin)(const pk_half *first, const pk_half *second, const float *point,
+                           size_t count) {
+    __m512 along = {0}, length = {0};
+    for (size_t i = 0; i < count; i += 16) {
+        const __m512 a = WIDE(from_halves)(first + i), b = WIDE(from_halves)(second + i);
+        along = _mm512_fmadd_ps(b - a, _mm512_loadu_ps(point + i) - (a + b) * 0.5f, along);
+        length = _mm512_fmadd_ps(b - a, b - a, length);
+    }
+    const float squared = _mm512_reduce_add_ps(length);
+    return squared > 0 ? _mm512_reduce_add_ps(along) / sqrtf(squared) : 0;
+}
+
+PK_INLINE __m512 WIDE(squared_gaps)(const pk_half *summary, const float *point, size_t width) {
+    __m512 sums = {0};
+    for (size_t at = 0; at < width; at += 16) {
+        const __m512 gap = _mm512_loadu_ps(point + at) - WIDE(from_halves)(summary + at);
+        sums = _mm512_fmadd_ps(gap, gap, sums);
+    }
+    return sums;
+}
+
+/* The sums of eight vectors, each in its own lane. */
+PK_INLINE __m256 WIDE(eight_sums)(const __m512 *v) {
+    __m512 pairs[4], fours[2];
+    for (int i = 0; i < 4; i++)
+        pairs[i] = _mm512_unpacklo_ps(v[2 * i], v[2 * i + 1]) + _mm512_unpackhi_ps(v[2 * i], v[2 * i + 1]);
+    for (int i = 0; i < 2; i++)
+        fours[i] = _mm512_shuffle_ps(pairs[2 * i], pairs[2 * i + 1], 0x44) +
+                   _mm512_shuffle_ps(pairs[2 * i], pairs[2 * i + 1], 0xee);
+    const __m512 halves = _mm512_shuffle_f32x4(fours[0], fours[1], 0x88) +
+                          _mm512_shuffle_f32x4(fours[0], fours[1], 0xdd);
+    const __m512 ordered = _mm512_shuffle_f32x4(halves, halves, 0xd8);
+    return _mm512_castps512_ps256(ordered) + _mm512_extractf32x8_ps(ordered, 1);
+}
+
+PK_INLINE void WIDE(score_width)(const pk_half *summaries, size_t width, size_t first, size_t last,
+                                 const float *point, pk_key *restrict keys) {
+    for (size_t number = first; number < last; number += 8) {
+        const size_t at = number + 8 <= last ? number : last - 8; /* the last eight may overlap */
+        __m512 squares[8];
+        for (int i = 0; i < 8; i++)
+            squares[i] = WIDE(squared_gaps)(summaries + (at + i) * width, point, width);
+        const __m256i bits = (__m256i)((pk_words)WIDE(eight_sums)(squares) | 0x80000000u);
+        const __m512i numbers = _mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7) + (long long)at;
+        _mm512_storeu_si512(keys + (at - first),
+                            _mm512_slli_epi64(_mm512_cvtepu32_epi64(bits), 32) | numbers);
+    }
+}
+
+PK_LOOP void WIDE(score)(const pk_half *summaries, size_t width, size_t first, size_t last,
+                         const float *point, pk_key *keys) {
+    if (last - first < 8) PK(score)(summaries, width, first, last, point, keys);
+    else if (width == PK_GROUP / 2) WIDE(score_width)(summaries, PK_GROUP / 2, first, last, point, keys);
+    else WIDE(score_width)(summaries, width, first, last, point, keys);
+}
+
+/* Longer heads are rare, and take the loops for AVX2. */
+PK_LOOP void WIDE(round_query)(const pk_code *code, const float *query, pk_centre centre,
+                               pk_scan_query *out) {
+    if (code->head != PK_GROUP) return PK(round_query)(code, query, centre, out);
+    __m512 weighted[8], norms[2] = {{0}}, largest[2] = {{0}};
+    for (int i = 0; i < 8; i++) {
+        const __m512 halves = WIDE(from_halves)((i < 4 ? centre.first : centre.second) + i % 4 * 16);
+        const __m512 gap =
+            _mm512_fnmadd_ps(halves, _mm512_set1_ps(centre.unit), _mm512_loadu_ps(query + 16 * i));
+        norms[i & 1] = _mm512_fmadd_ps(gap, gap, norms[i & 1]);
+        weighted[i] = gap * _mm512_loadu_ps(code->weights + 16 * i);
+        largest[i & 1] = _mm512_range_ps(largest[i & 1], weighted[i], 0x0b); /* the larger size */
+    }
+    const float peak = _mm512_reduce_max_ps(_mm512_max_ps(largest[0], largest[1]));
+    const float inverse = peak > 0x1p-112f ? 127 / peak : 0;
+    __m512i totals = {0};
+    for (int half = 0; half < 2; half++) {
+        __m512i lanes[4];
+        for (int i = 0; i < 4; i++) lanes[i] = _mm512_cvtps_epi32(weighted[4 * half + i] * inverse);
+        const __m512i bytes = _mm512_packs_epi16(_mm512_packs_epi32(lanes[0], lanes[1]),
+                                                 _mm512_packs_epi32(lanes[2], lanes[3]));
+        const __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+        _mm512_store_si512(out->rounded + 64 * half, _mm512_permutexvar_epi32(order, bytes));
+        totals = _mm512_dpbusd_epi32(totals, _mm512_set1_epi8(1), bytes);
+    }
+    out->norm = _mm512_reduce_add_ps(norms[0] + norms[1]);
+    out->step = peak * (2.0f / 127);
+    out->shift = 1.5f * (float)_mm512_reduce_add_epi32(totals);
+}
+
+enum { WIDE(RECORD) = PK_GROUP / 4 + 4 };
+
+/* Eight sums for each of two records. Every other level is left four times too large. */
+PK_INLINE __m512i WIDE(coarse_products)(const uint8_t *first, const uint8_t *second,
+                                        const __m512i *query) {
+    const __m512i low =
+        _mm512_inserti64x4(_mm512_castsi256_si512(_mm256_loadu_si256((const __m256i *)first)),
+                           _mm256_loadu_si256((const __m256i *)second), 1);
+    const __m512i high = _mm512_srli_epi16(low, 4);
+    const __m512i even = _mm512_set1_epi8(3), odd = _mm512_set1_epi8(12);
+    __m512i sums = _mm512_dpbusd_epi32(_mm512_setzero_si512(), low & odd, query[1]);
+    sums = _mm512_srai_epi32(_mm512_dpbusd_epi32(sums, high & odd, query[3]), 2);
+    return _mm512_dpbusd_epi32(_mm512_dpbusd_epi32(sums, low & even, query[0]), high & even, query[2]);
+}
+
+PK_INLINE __m512i WIDE(fold)(__m512i a, __m512i b) {
+    return _mm512_madd_epi16(_mm512_packs_epi32(a, b), _mm512_set1_epi16(1));
+}
+
+/* The products of eight records: those of half of each of the first four, of their other halves,
+   and the same for the last four. */
+PK_INLINE __m512i WIDE(half_dots)(const uint8_t *records, const __m512i *query) {
+    __m512i rows[4];
+    for (int i = 0; i < 4; i++)
+        rows[i] = WIDE(coarse_products)(records + i * WIDE(RECORD), records + (i + 4) * WIDE(RECORD), query);
+    return WIDE(fold)(WIDE(fold)(rows[0], rows[1]), WIDE(fold)(rows[2], rows[3]));
+}
+
+PK_LOOP uint64_t WIDE(scan)(const pk_code *code, const pk_scan_query *query, const uint8_t *records,
+                            uint64_t wanted, float bound, pk_range *ahead, float *out) {
+    if (code->head != PK_GROUP) return PK(scan)(code, query, records, wanted, bound, ahead, out);
+    const float norm = query->norm, step = query->step, shift = query->shift;
+    const uint8_t *next = ahead->start, *const end = ahead->end;
+    __m512i parts[4];
+    for (int i = 0; i < 4; i++)
+        parts[i] = _mm512_broadcast_i64x4(_mm256_load_si256((const __m256i *)query->rounded + i));
+    uint64_t within = 0;
+    for (uint64_t left = wanted; left;) {
+        const int row = __builtin_ctzll(left);
+        const uint8_t *first = records + row * WIDE(RECORD);
+        for (int i = 0; i < 6 && next < end; i++, next += 64) __builtin_prefetch(next);
+        const __m512i halves = WIDE(half_dots)(first, parts);
+        const __m512i ordered = _mm512_shuffle_i32x4(halves, halves, 0xd8);
+        const pk_floats dots = _mm256_cvtepi32_ps(
+            _mm256_add_epi32(_mm512_castsi512_si256(ordered), _mm512_extracti64x4_epi64(ordered, 1)));
+        const pk_words factors = (pk_words)PK(coarse_factors)(first, WIDE(RECORD));
+        const pk_floats gains = (pk_floats)(factors << 16), norms = (pk_floats)(factors & ~0xffffu);
+        const pk_floats estimates = norm + norms - gains * step * (dots - shift);
+        PK(store)(out + row, estimates);
+        within |= (uint64_t)_mm256_cmp_ps_mask(estimates, _mm256_set1_ps(bound), _CMP_NGT_UQ) << row;
+        left &= ~((uint64_t)0xff << row);
+    }
+    ahead->start = next;
+    return within & wanted;
+}
+
+PK_INLINE void WIDE(add_coarse)(const pk_code *code, const uint8_t *coarse, float factor,
+                                const float *values, float *out) {
+    const __m512 levels = _mm512_setr4_ps(-1.5f, -0.5f, 0.5f, 1.5f) * (factor * pk_coarse_step(code, coarse));
+    for (size_t group = 0; group < code->head; group += PK_GROUP)
+        for (size_t i = 0; i < PK_BLOCK; i += 16) {
+            __m512i bytes = _mm512_cvtepu8_epi32(_mm_loadu_si128((const __m128i *)(coarse + group / 4 + i)));
+            for (size_t at = group + i; at < group + PK_GROUP; at += PK_BLOCK) {
+                _mm512_storeu_ps(out + at, _mm512_fmadd_ps(_mm512_permutevar_ps(levels, bytes),
+                                                           _mm512_loadu_ps(code->weights + at),
+                                                           _mm512_loadu_ps(values + at)));
+                bytes = _mm512_srli_epi32(bytes, 2);
+            }
+        }
+}
+
+/* Makes a plane bit `place` of each level of a block. The low half of lane i holds the level of
+   dimension i, and its high half that of dimension 16 + i. */
+PK_INLINE __m512i WIDE(insert_plane)(__m512i levels, uint32_t plane, int place) {
+    const __m512i lanes = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    const __m512i turned = _mm512_rorv_epi32(_mm512_set1_epi32((int32_t)plane),
+                                             _mm512_sub_epi32(lanes, _mm512_set1_epi32(place)));
+    if (!place) return turned;
+    return _mm512_ternarylogic_epi32(levels, turned, _mm512_set1_epi32(0x10001 << place), 0xd8);
+}
+
+PK_INLINE __m512 WIDE(level_values)(__m512 levels, unsigned bits) {
+    const __m512 t = (levels + 0.5f) * (1 / (float)(1 << bits)) - 1;
+    return t * (PK_LEVELS[bits].linear + PK_LEVELS[bits].cubic * t * t);
+}
+
+/* Up to four bits, the levels' values are looked up in two registers. */
+PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes, float scale,
+                              const float *values, float *out, __m512 *sums) {
+    const __m512 first = bits == 1   ? (__m512){0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3}
+                         : bits == 2 ? (__m512){0, 1, 2, 3, 4, 5, 6, 7, 0, 1, 2, 3, 4, 5, 6, 7}
+                                     : (__m512){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    const __m512 low = WIDE(level_values)(first, bits) * scale;
+    const __m512 high = WIDE(level_values)(first + 16, bits) * scale;
+    uint64_t path = 0;
+    for (size_t at = 0; at < size; at += PK_BLOCK, planes += 4 * bits) {
+        __m512i levels = {0};
+        if (bits) {
+            path = path >> 32 | (uint64_t)pk_read32(planes) << 32;
+            levels = WIDE(insert_plane)(levels, pk_last_plane(path), 0);
+            levels = WIDE(insert_plane)(levels, pk_second_plane(path), 1);
+            for (unsigned p = 1; p < bits; p++)
+                levels = WIDE(insert_plane)(levels, pk_read32(planes + 4 * p), (int)(bits + 1 - p));
+        }
+        for (int i = 0; i < 2; i++, levels = _mm512_srli_epi32(levels, 16)) {
+            __m512 sum = _mm512_loadu_ps(values + at + 16 * i);
+            if (bits > 4) {
+                const __m512i own = levels & _mm512_set1_epi32((2 << bits) - 1);
+                sum += WIDE(level_values)(_mm512_cvtepi32_ps(own), bits) * scale;
+            } else if (bits) {
+                sum += bits == 4 ? _mm512_permutex2var_ps(low, levels, high) : _mm512_permutexvar_ps(levels, low);
+            }
+            if (sums) sums[i] = _mm512_fmadd_ps(sum, sum, sums[i]);
+            else _mm512_storeu_ps(out + at + 16 * i, sum);
+        }
+    }
+}
+
+PK_INLINE void WIDE(add_fine)(const pk_code *code, const uint8_t *fine, float factor,
+                              const float *head, const float *values, float *out, __m512 *sums) {
+    const uint8_t *steps = fine + PK_SCALES_AT, *planes = fine + code->planes_at;
+    for (const pk_span *span = code->spans; span < code->spans + code->span_count; span++) {
+        const float *from = span->start < code->head ? head : values;
+        const float scale = span->bits ? factor * pk_scale(fine[PK_EXPONENT_AT], *steps++) : 0;
+#define PK_ADD(bits)                                                                               \
+    WIDE(add_span)(span->size, bits, planes, scale, from + span->start,                              \
+                 sums ? NULL : out + span->start, sums)
+        if (from) switch (span->bits) {
+            case 0: PK_ADD(0); break;
+            case 1: PK_ADD(1); break;
+            case 2: PK_ADD(2); break;
+            case 3: PK_ADD(3); break;
+            case 4: PK_ADD(4); break;
+            default: PK_ADD(span->bits);
+        }
+#undef PK_ADD
+        planes += span->bits * span->size / 8;
+    }
+}
+
+PK_LOOP void WIDE(add_decoded)(const pk_code *code, const uint8_t *coarse, const uint8_t *fine,
+                               float sign, const float *values, float *out) {
+    const float factor = sign * pk_gain(fine);
+    if (coarse) WIDE(add_coarse)(code, coarse, factor, values, out);
+    WIDE(add_fine)(code, fine, factor, coarse ? out : NULL, values, out, NULL);
+}
+
+PK_LOOP float WIDE(distance)(const pk_code *code, const uint8_t *coarse, const uint8_t *fine,
+                             const float *query) {
+    float head[PK_MAX_HEAD] __attribute__((aligned(64)));
+    __m512 sums[2] = {{0}};
+    WIDE(add_coarse)(code, coarse, -pk_gain(fine), query, head);
+    WIDE(add_fine)(code, fine, -pk_gain(fine), head, query, NULL, sums);
+    return _mm512_reduce_add_ps(sums[0] + sums[1]);
+}
