@@ -94,7 +94,7 @@ class _Helper:
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env={"OPENBLAS_NUM_THREADS": "1"} | environment,
-                start_new_session=True,  # Ctrl-C is for the job, which then stops calling.
+                process_group=0,  # Ctrl-C is for the job, which then stops calling.
             )
 
     def is_ready(self) -> bool:
