@@ -47,10 +47,12 @@ def _is_tile_column(folder: str, zoom: int) -> bool:
     from PIL import Image
 
     try:
-        names = [name for name in files.list_folder(folder)[0] if _PATH.search(f"/0/0/{name}")]
-        if any(int(re.split(r"[@.]", name)[0]) >= 2**zoom for name in names):
-            return False
-        with files.open_file(f"{folder}/{names[0]}") as file, Image.open(file) as image:
-            return image.width == image.height and image.width in _SIDES
-    except (OSError, IndexError, InputError, ValueError, Image.DecompressionBombError):
+        tiles = filter(
+            None, (_PATH.search(f"/0/0/{name}") for name in files.list_folder(folder)[0])
+        )
+        first = next(tiles)
+        with files.open_file(f"{folder}{first[0][4:]}") as file, Image.open(file) as image:
+            is_tile = image.width == image.height and image.width in _SIDES
+        return is_tile and all(int(tile[3]) < 2**zoom for tile in (first, *tiles))
+    except (OSError, StopIteration, InputError, ValueError, Image.DecompressionBombError):
         return False

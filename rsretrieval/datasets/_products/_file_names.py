@@ -1,7 +1,7 @@
 """What a file's name says: which band it holds, that it is a mask or a preview, and its date."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -51,12 +51,19 @@ _IMAGE_NUMBER = re.compile(r"^(s1[a-d]-.*)-\d{3}(-cog)?$")
 # MicaSense's cameras number their bands.
 _NUMBERED_BAND = re.compile(r"(IMG_\d{4})_([1-5])")
 _NUMBERED_BANDS = ("blue", "green", "red", "nir", "rededge1")
+_EIGHT_DIGITS = re.compile(r"(?<![\da-f])[\da-f]{8}(?![\da-f])")  # as in a UUID too
 _DIGITS = re.compile(r"\d+")
 
-# Paths that need a closer look, for RE2, which tells them from a million others in one pass.
-TELLING = (
-    rf"(?i)(?:^|[^a-z0-9])(?:{_CODE}|{_COLOUR}|{_RADAR}|{_SURE_MASK}|{_MASK_FOLDER}|{_PREVIEW}"
-    rf"|gre|reg|dji|img_\d\d\d\d_5|{_DATE}(?:t?\d{{6}})?)[^a-z0-9]|(?:^|/)\d\d?/\d+/\d+(?:@2x)?\.\w+$"
+# For RE2, which tells the paths that need a closer look from a million others in one pass.
+TELLING_NAME = (
+    rf"(?i)(?:^|[^a-z0-9])(?:(?:{_CODE}|{_COLOUR}|{_RADAR}|gre|reg|img_\d{{4}}_5)"
+    r"(?:[ _.-][^/]*)?\.(?:tiff?|jp2)"
+    rf"|(?:{_SURE_MASK}|{_MASK}|{_PREVIEW}|dji)[ _.-][^/]*)$"
+)
+DATED_NAME = rf"(?:^|\D){_DATE}(?:\d{{6}})?[^\d/][^/]*$"
+TELLING_FOLDER = (
+    rf"(?i)(?:^|[^a-z0-9])(?:{_CODE}|{_COLOUR}|{_RADAR}|{_MASK_FOLDER}|{_PREVIEW})(?:[ _.-][^/]*)?/"
+    r"|(?:^|/)\d\d?/\d+/\d+(?:@\dx)?\.\w+$"
 )
 
 
@@ -122,6 +129,12 @@ def numbers_in(stem: str) -> tuple[str, ...]:
 def product_name(folder_name: str) -> str:
     """The name of a product's folder or archive, without `.SAFE`, `.zip` or `.tar`."""
     return _SUFFIX.sub("", folder_name, 1)
+
+
+def are_dated(names: Iterable[str]) -> bool:
+    """A few serial numbers look like dates, but then their neighbours do not."""
+    serial = list(filter(_EIGHT_DIGITS.search, names))
+    return 10 * sum(map(bool, map(date_in, serial))) >= 9 * len(serial)
 
 
 def date_in(text: str) -> date | None:

@@ -102,6 +102,7 @@ class Product:
         return sensor or (SENSORS["sentinel2"] if "b8a" in self.bands else None)
 
 
+@functools.lru_cache(maxsize=256)
 def home_of(folder: str) -> str:
     """The folder of the product that a folder's files would belong to."""
     match = _SAFE.match(folder)

@@ -1,11 +1,13 @@
 """Turns a listing of image files into scenes, with their attributes and a summary."""
 
 import re
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval.datasets._exif import read_exif
@@ -17,8 +19,12 @@ from rsretrieval.datasets._products._companions import (
     companions_in_folder,
 )
 from rsretrieval.datasets._products._file_names import (
+    DATED_NAME,
     PREVIEW,
-    TELLING,
+    TELLING_FOLDER,
+    TELLING_NAME,
+    are_dated,
+    band_names,
     date_in,
     numbers_in,
     product_name,
@@ -31,9 +37,9 @@ from rsretrieval.datasets.scene import Skipped
 _FEW_FILES = 5_000  # up to this many, every name is looked at closely
 _NAME_SAMPLES, _EXIF_SAMPLES = 2_000, 200  # taken from a longer listing
 _FOLDER_SAMPLES = 8
+_SPARSE = 64  # files to one telling name, from which only its neighbours are looked at
 _PHOTOS = (".jpg", ".jpeg")
 _CAMERA_NAME = re.compile(r"(?:DJI|IMG|DSC|MAX|IRX)[_\d]")
-_EIGHT_DIGITS = re.compile(r"(?<!\d)\d{8}(?!\d)")
 # Folders that providers sort a download into, which are no classes.
 _DELIVERY_FOLDER = re.compile(
     r"PS(?:Scene\w*|OrthoTile)|(?:ortho_)?analytic\w*|files|BigEarthNet\S*|GRANULE|IMG_DATA"
@@ -71,11 +77,9 @@ def find_scenes(root: str, files: list[str], chosen: bool = False) -> Recognised
         chosen: Whether the user picked these files, so that masks stay if they are all there is.
     """
     root = root.rstrip("/")
-    folders = _folders_to_examine(root, files)
-    if not folders:
-        return Recognised(files)
-    examined = [f"{root}/{path}" for path in _files_in(folders, files)]
-    roles = companion_folders(root, folders, files)
+    closer = _sift(root, files)
+    examined = [f"{root}/{path}" for path in closer.files]
+    roles = companion_folders(root, closer.folders, files)
     sets = group_bands(path for path in examined if path not in roles)
     in_sets = {path for scene in sets for path in scene.bands.values()}
     roles.update((path, "resampled band") for scene in sets for path in scene.copies)
@@ -94,6 +98,9 @@ def find_scenes(root: str, files: list[str], chosen: bool = False) -> Recognised
         roles = {}
 
     listing = _Listing(root, Recognised(files, passed_over=Counter(roles.values())))
+    for path in closer.dated:
+        if f"{root}/{path}" not in roles and (day := date_in(path.rpartition("/")[2])):
+            listing.found.attributes[path] = {"date": day}
     for band_sets, singles in homes.values():
         listing.describe([*band_sets, *(one for one in singles if one.file not in roles)])
     return listing.finish(sets, in_sets | roles.keys())
@@ -128,38 +135,76 @@ def _span(values: Collection[Any]) -> str:
     return str(least) if least == most else f"{least} to {most}"
 
 
-def _folders_to_examine(root: str, files: list[str]) -> set[str]:
+class _Sifted(NamedTuple):
+    files: Sequence[str]  # that need a closer look
+    folders: Collection[str]  # whose own names may tell something
+    dated: Sequence[str] = ()  # other files, whose names give only a date
+
+
+def _sift(root: str, files: list[str]) -> _Sifted:
     """Plain images are the bulk of large collections, and must cost next to nothing here."""
     if len(files) <= _FEW_FILES:
-        return set(map(_folder, files))
+        return _Sifted(files, set(map(_folder, files)))
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    names = pa.array(files, pa.large_string())
-    telling = names.filter(pc.match_substring_regex(names, TELLING)).to_pylist()
+    def matching(names: pa.Array, pattern: str) -> pa.Array:
+        return names.filter(pc.match_substring_regex(names, pattern))
+
+    patterns = (TELLING_NAME, TELLING_FOLDER, DATED_NAME)
+    hits = matching(pa.array(files, pa.large_string()), "|".join(patterns))
+    named, worded, dated = (_by_folder(matching(hits, each).to_pylist()) for each in patterns)
+    whole = {*_folders_by_name(root, worded), *_folders_by_sample(root, files)}
+    whole.update(f for f, paths in dated.items() if kind_of(paths[0].rpartition("/")[2]))
+    chosen: set[str] = set()
+    for folder, paths in named.items():
+        # A product among a million pictures is no reason to look at them all.
+        if _SPARSE * len(paths) < len(below(files, f"{folder}/" if folder else "")):
+            places = (bisect_left(files, path) for path in paths)
+            chosen.update(p for at in places for p in files[max(at - _SPARSE, 0) : at + _SPARSE])
+        else:
+            whole.add(folder)
+    for home in set(map(home_of, whole)):
+        inside = below(files, f"{home}/" if home else "")
+        chosen.update(path for path in inside if home_of(_folder(path)) == home)
+    others = []
+    for folder, paths in dated.items():
+        inside = below(files, f"{folder}/" if folder else "")
+        if are_dated(path.rpartition("/")[2] for path in inside[:: len(inside) // _SPARSE + 1]):
+            others += [path for path in paths if path not in chosen]
+    return _Sifted(sorted(chosen), worded, others)
+
+
+def _by_folder(paths: Iterable[str]) -> dict[str, list[str]]:
+    folders = defaultdict(list)
+    for folder, inside in groupby(paths, _folder):
+        folders[folder] += inside
+    return folders
+
+
+def _folders_by_name(root: str, worded: dict[str, list[str]]) -> Iterator[str]:
+    """Columns of map tiles, and folders that have a sister for another band."""
+    sisters = defaultdict(list)
+    for folder, paths in worded.items():
+        parent, _, name = folder.rpartition("/")
+        for reading in band_names(name):
+            sisters[parent, reading.scene].append(folder)
+        if map_tile(f"{root}/{paths[0]}"):
+            yield folder
+    yield from (folder for folders in sisters.values() if len(folders) > 1 for folder in folders)
+
+
+def _folders_by_sample(root: str, files: list[str]) -> Iterator[str]:
+    """Folders whose files come in pairs, or have EXIF."""
     for at in range(0, len(files) - 1, len(files) // _NAME_SAMPLES | 1):
         first, second = Product.of_file(f"/{files[at]}"), Product.of_file(f"/{files[at + 1]}")
-        if first.folder == second.folder and numbers_in(first.name) == numbers_in(second.name):
-            telling += [files[at]] * (first.name == second.name or bool(numbers_in(first.name)))
-    photos = (path for path in files[:: len(files) // _EXIF_SAMPLES + 1] if _is_photo(path))
-    telling += (path for path in photos if read_exif(f"{root}/{path}").date)
-    return set(map(_folder, telling))
-
-
-def _files_in(folders: set[str], files: list[str]) -> Iterator[str]:
-    """The files of those folders, and all others of the products that the folders are part of."""
-    if len(files) <= _FEW_FILES or len(folders) > _FEW_FILES or "" in folders:
-        homes = {home_of(folder) for folder in folders}
-        last, wanted = None, False
-        for path in files:
-            if (folder := _folder(path)) != last:
-                last, wanted = folder, home_of(folder) in homes
-            if wanted:
-                yield path
-        return
-    for home in sorted({home_of(folder) for folder in folders}):
-        inside = below(files, f"{home}/" if home else "")
-        yield from (path for path in inside if home_of(_folder(path)) == home)
+        numbers = numbers_in(first.name)
+        paired = first.name == second.name or (numbers and numbers == numbers_in(second.name))
+        if paired and first.folder == second.folder:
+            yield _folder(files[at])
+    for path in filter(_is_photo, files[:: len(files) // _EXIF_SAMPLES + 1]):
+        if read_exif(f"{root}/{path}").date:
+            yield _folder(path)
 
 
 def _folder(path: str) -> str:
@@ -186,7 +231,7 @@ class _Listing:
     """Gathers what is known of the examined scenes."""
 
     def __init__(self, root: str, found: Recognised) -> None:
-        self._root, self._found = root, found
+        self._root, self.found = root, found
         self._tallies: dict[str, _Tally] = defaultdict(_Tally)
         self._damaged: set[str] = set()
 
@@ -195,16 +240,14 @@ class _Listing:
         photos = [scene.file for scene in scenes if _is_photo(scene.file)]
         some = photos[:: len(photos) // _FOLDER_SAMPLES + 1]
         dated_photos = set(photos) if any(read_exif(path).date for path in some) else set()
-        # A few serial numbers look like dates, but then their neighbours do not.
-        serial = [scene.name for scene in scenes if _EIGHT_DIGITS.search(scene.name)]
-        names_are_dated = 10 * sum(map(bool, map(date_in, serial))) >= 9 * len(serial)
+        names_are_dated = are_dated(scene.name for scene in scenes)
         for scene in scenes:
             known = scene.kind if scene.bands or scene.kind is not DRONE else None
             title = known.title if known else "scene" if scene.bands else None
             try:
                 attributes = _attributes(scene) if scene.kind or names_are_dated else {}
             except InputError as error:
-                self._found.skipped.append(Skipped(scene.path, str(error)))
+                self.found.skipped.append(Skipped(scene.path, str(error)))
                 self._damaged.add(scene.path)
                 continue
             if scene.file in dated_photos and (day := read_exif(scene.file).date):
@@ -212,16 +255,16 @@ class _Listing:
             path = self._relative(scene.path)
             if not scene.bands and (tile := map_tile(scene.file)):
                 title, attributes = "map tile", {"zoom": tile.zoom}
-                self._found.labels[path] = self._label(path.split("/")[:-3])
+                self.found.labels[path] = self._label(path.split("/")[:-3])
             elif known or scene.bands:
-                self._found.labels[path] = self._label(path.split("/")[:-1], scene.name)
+                self.found.labels[path] = self._label(path.split("/")[:-1], scene.name)
             if attributes:
-                self._found.attributes[path] = attributes
+                self.found.attributes[path] = attributes
             if title:
                 self._count(title, scene, attributes.get("date"))
 
     def finish(self, sets: Sequence[Product], gone: set[str]) -> Recognised:
-        found = self._found
+        found = self.found
         if gone or self._damaged:
             dropped = set(map(self._relative, gone | self._damaged))
             joined = (self._relative(s.path) for s in sets if s.path not in self._damaged)

@@ -113,11 +113,11 @@ def sidecars(path: str) -> list[str]:
         return []
     stem, _, suffix = path.rpartition(".")
     endings = (f"{suffix[:1]}{suffix[-1:]}w", f"{suffix}w", "wld", "prj")
-    if not os.access(path, os.F_OK):  # In an archive, each name costs far more to look for.
-        names = (f"{stem}.{endings[0]}", f"{stem}.wld", f"{path}.aux.xml")
-        return list(filter(files.is_file, names))
     cased = [f"{stem}.{case(ending)}" for ending in endings for case in (str.lower, str.upper)]
-    return [file for file in (*cased, f"{path}.aux.xml", f"{path}.msk") if os.access(file, os.F_OK)]
+    names = (*cased, f"{path}.aux.xml", f"{path}.msk")
+    if os.access(path, os.F_OK):
+        return [name for name in names if os.access(name, os.F_OK)]
+    return list(filter(files.is_file, names))
 
 
 @contextmanager

@@ -40,8 +40,7 @@ _UPLOAD_BYTES_A_PIXEL = 32
 _CONTAINERS = ("GPKG", "MBTiles", "netCDF", "Zarr")
 _TAGGED_UNITS = (*UNIT_CHOICES, "power", "amplitude")
 
-# A picture needs no place. Set once, since catch_warnings is not thread-safe.
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+_NO_PLACE_NEEDED = ("ignore", None, NotGeoreferencedWarning, None, 0)
 
 _LEAST_CACHE_BYTES = 32 * 2**20
 _MOST_CACHE_BYTES = 192 * 2**20  # room for a row of blocks across a whole Sentinel-2 scene
@@ -248,6 +247,9 @@ def _check_upload(dataset: Any, name: str, max_pixels: int) -> None:
 
 @contextmanager
 def _gdal(name: str, settings: dict[str, Any]) -> Iterator[None]:
+    # A picture needs no place. The filter stays, since catch_warnings is not thread-safe.
+    if _NO_PLACE_NEEDED not in warnings.filters:
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
     try:
         with rasterio.Env(**settings):
             yield

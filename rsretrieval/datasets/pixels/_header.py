@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets._sensors import Sensor
-from rsretrieval.datasets.files import redact
+from rsretrieval.datasets.files import is_url, redact
 from rsretrieval.datasets.geometry import Footprint
 
 if TYPE_CHECKING:
@@ -107,6 +107,11 @@ class Source(Protocol):
 
 def unreadable(name: str, cause: object) -> InputError:
     reason = " ".join(redact(str(cause)).split()).rstrip(".")
+    if is_url(name):  # GDAL reports a time-out or a refusal as a read error.
+        return InputError(
+            f"{name} cannot be fetched or decoded ({reason}). Try again; sign its address again "
+            "if that has expired, or raise RSR_HTTP_TIMEOUT."
+        )
     return InputError(
         f"{name} cannot be decoded ({reason}). If it is truncated or damaged, copy it again."
     )
