@@ -164,8 +164,8 @@ def _sift(root: str, files: list[str]) -> _Sifted:
             chosen.update(p for at in places for p in files[max(at - _SPARSE, 0) : at + _SPARSE])
         else:
             whole.add(folder)
-    for home in set(map(home_of, whole)):
-        inside = below(files, f"{home}/" if home else "")
+    for folder in {*whole, *map(home_of, whole)}:
+        inside, home = below(files, f"{folder}/" if folder else ""), home_of(folder)
         chosen.update(path for path in inside if home_of(_folder(path)) == home)
     others = []
     for folder, paths in dated.items():
