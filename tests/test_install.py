@@ -59,7 +59,7 @@ def test_the_main_job_runs(install, kind, tmp_path):
     run(programs / "rsretrieval", "build", "images", "-o", "scenes.rsr", cwd=tmp_path)
     assert first_hit(programs, tmp_path / "scenes.rsr", pictures[7]) == "stripes/007.png"
     [package] = programs.parent.glob("lib/*/site-packages/rsretrieval")
-    for name in ("py.typed", "index/_packed/_scanner.pyi", "web/static/index.html"):
+    for name in ("py.typed", "index/_packed/_codec.pyi", "web/static/index.html"):
         assert (package / name).is_file()
 
 

@@ -40,6 +40,9 @@ def draw_footprints(atlas: Atlas, view: View, found: int | None = None) -> Image
             _mark(inner, large + np.array([[1], [1], [0], [0]]))
     count, outlines = (c.cumsum(0).cumsum(1)[:-1, :-1] for c in (covered, outlined - inner))
     opacity = np.where(count > 0, 120 + 25 * np.log2(np.maximum(count, 1)), 0) + 70 * (outlines > 0)
+    if found is not None:  # small scenes show from afar, and large ones let the imagery through
+        is_inside = inner.cumsum(0).cumsum(1)[:-1, :-1] > 0
+        opacity = np.where(is_inside, 100, 240) * (count > 0)
     picture = Image.new("RGB", (view.width, view.height), _TINT if found is None else _FOUND_TINT)
     picture.putalpha(Image.fromarray(opacity.clip(0, 255).astype(np.uint8)))
     return picture

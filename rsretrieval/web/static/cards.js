@@ -9,7 +9,7 @@ import * as state from "./state.js";
 const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const MARK_KEYS = { l: "like", u: "unlike" };
 const LARGE = 768;
-const LEAST_SURROUNDINGS = 0.02; // degrees around a scene that is only a point
+const LEAST_SURROUNDINGS = 0.25; // degrees around a scene that is only a point
 
 let shown = [];
 let digits = 2;
@@ -115,7 +115,8 @@ function surroundingsOf({ id, window, bbox }) {
   const [across, up] = sizes.map((size) => 2.5 * size || LEAST_SURROUNDINGS);
   const view = boxOf(x - across, y - up, x + across, y + up).join(",");
   const src = address("map", { view, width: LARGE, height: LARGE, layer: "imagery" });
-  return { src, className: Math.abs(y) + up <= 90 && across < 180 ? "framed" : "" };
+  const isFramed = sizes.every(Boolean) && Math.abs(y) + up <= 90 && across < 180;
+  return { src, className: isFramed ? "framed" : "" };
 }
 
 function figure(caption, { src, className = "" }) {

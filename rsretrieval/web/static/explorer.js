@@ -79,7 +79,7 @@ async function loadRound(signal) {
   const last = marks.lastRound();
   if (last.number === number && last.filters === JSON.stringify(filters)) return last.outcome;
   const { hits, warnings } = await (await postJson("suggest", filters, marks.all(), signal)).json();
-  const status = "Marks on these teach the most. Keys: L likes, U unlikes, N for the next round.";
+  const status = "Mark these. Keys: L likes, U unlikes, N goes on.";
   const empty = "Every scene that passes the filters is marked.";
   const outcome = { scenes: hits, status, warnings, empty };
   marks.keepRound({ number, filters: JSON.stringify(filters), outcome });
