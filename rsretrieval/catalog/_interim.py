@@ -3,7 +3,6 @@
 
 import numpy as np
 
-from rsretrieval.catalog._origins import Origins
 from rsretrieval.index.store import IndexState
 
 
@@ -35,5 +34,3 @@ if not hasattr(IndexState, "filter"):
     IndexState.filter, IndexState.blocks, IndexState.linear_map = _filter, _blocks, None
     IndexState.coordinates = lambda self, rows: self.vectors_at(self.positions_of(rows))
     IndexState.to_coordinates = lambda self, vectors: self.space.inward(vectors, "query")
-if not hasattr(Origins, "options_for_others"):
-    Origins.options_for_others = Origins.read_options

@@ -78,6 +78,7 @@ class Hits(Sequence[Hit]):
 
     threshold: float | None = None
     suggested_threshold: float | None = None
+    _snapshot: Snapshot | None = None
 
     def __init__(
         self,
@@ -137,6 +138,15 @@ class Hits(Sequence[Hit]):
         if not isinstance(self._hits, StoredHits):
             return np.array([hit.score for hit in self], np.float64)
         return np.full(len(self), np.nan) if self._hits.scores is None else self._hits.scores.copy()
+
+    @property
+    def rows(self) -> NDArray[np.int64]:
+        """Each hit's row number in the index, as `EdgeANN` and the C library know it."""
+        if isinstance(self._hits, StoredHits):
+            return np.array(self._hits.rows, np.int64)
+        if self._snapshot is None:
+            raise UsageError("These hits do not come from an open catalog, so they have no rows.")
+        return np.array([self._snapshot.row_of(hit.id) for hit in self], np.int64)
 
     def boxes(self) -> NDArray[np.float64]:
         """West, south, east and north of each hit, as an (n, 4) array. NaN means no place."""
@@ -207,7 +217,9 @@ def hits_of(
     picture: Callable[[int], Image | None] = no_picture,
 ) -> Hits:
     """Hits that can show their thumbnails. `picture` draws the query."""
-    return Hits(query, hits, _thumbnail=partial(_thumbnail, snapshot), _query_thumbnail=picture)
+    found = Hits(query, hits, _thumbnail=partial(_thumbnail, snapshot), _query_thumbnail=picture)
+    found._snapshot = snapshot
+    return found
 
 
 def _thumbnail(snapshot: Snapshot, hit: Hit, side: int) -> Image | None:

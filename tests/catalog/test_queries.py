@@ -94,6 +94,7 @@ def test_scenes_and_selections_come_in_row_order(catalog):
     assert next(catalog.scenes(label="town")) == catalog.scene("town/0.png")
     farms = catalog.select(label="farm")
     assert ids(farms) == NAMES[:8] and farms[-1].rank == 8
+    assert [*farms[[5, 2]].rows, *catalog.search(id="town/1.png", k=1).rows] == [5, 2, 9]
     assert ids(farms[[5, 2]]) == ids(catalog.search(id="farm/5.png", k=1)) + NAMES[2:3]
     assert farms[2:4].boxes().shape == (2, 4) and np.isnan(farms.boxes()).all()
     with pytest.raises(UsageError, match="no filter 'lable'"):

@@ -19,7 +19,7 @@ Floats = NDArray[np.float32]
 
 SIDE = 64  # pictures are read at this size at most
 MINIATURE = 32
-TURNS = 8  # four quarter turns, each with or without a flip
+SHADES = 8 * 8 + 3
 
 _FREQUENCIES = 8
 _SPANS = [(0, 1), (1 / 32, 31 / 32), (1 / 16, 15 / 16), (1 / 8, 7 / 8)]
@@ -41,6 +41,7 @@ _OVERHANG = 0.03  # of the outer picture's side; tiles that merely overlap stick
 _NOISE = 0.5  # grey levels: detail this faint may be rounding or compression
 # The correlation that a copy reaches, by its contrast in grey levels: faint detail suffers most.
 _CONTRASTS, _AGREEMENTS = (0.25, 0.5, 1.2, 4.0), (0.7, 0.82, 0.93, 0.975)
+_FAINT_AGREEMENT = 0.35
 
 
 def grey(picture: Image.Image) -> Floats:
@@ -54,7 +55,27 @@ def miniature(picture: Floats) -> NDArray[np.uint8]:
     return np.asarray(np.rint((small - small.min()) * (255 / max(np.ptp(small), 1e-3))), np.uint8)
 
 
+def shades(picture: Image.Image) -> NDArray[np.float16]:
+    """The mean brightness of 8 by 8 blocks and the mean colour, which compression keeps."""
+    blocks = np.asarray(picture.convert("F").resize((8, 8), Image.Resampling.BOX))
+    colour = np.asarray(picture).mean(axis=(0, 1)) / 2  # it is kept half as exactly
+    return np.append(blocks, colour).astype(np.float16)
+
+
+def same_shades(own: NDArray[np.float16], others: NDArray[np.float16]) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(others - own).max(axis=1) < 1)
+
+
+def shares_faint_detail(one: Floats, other: Floats) -> bool:
+    """For pictures of the same shades, where compression may have left little else to compare."""
+    if one.shape != other.shape or min(one.shape) < _SAMPLES:
+        return False
+    agreement, contrast = _compared(*(_sampled(each, _WHOLE, _SAMPLES) for each in (one, other)))
+    return agreement >= _FAINT_AGREEMENT and contrast < _CONTRASTS[-2]
+
+
 def turned(pictures: NDArray[Any], turn: int) -> NDArray[Any]:
+    """One of eight: a quarter turn, with or without a flip."""
     pictures = pictures[..., :: -1 if turn & 1 else 1, :: -1 if turn & 2 else 1]
     return pictures.swapaxes(-1, -2) if turn & 4 else pictures
 

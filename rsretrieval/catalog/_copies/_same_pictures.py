@@ -33,6 +33,9 @@ _NEIGHBOURS_A_VIEW = 3  # from the fingerprints, for each crop and turn
 _EFFORT = 600  # fixed, so that the work grows in proportion to the scenes
 _LEAST_MATCH = 0.78  # of two fingerprints, for their pictures to be compared
 _MOST_FAILURES = 3  # comparisons that a scene may ask for in vain
+_SUMMARY = np.dtype(
+    [("miniature", np.uint8, (_likeness.MINIATURE,) * 2), ("shades", np.float16, _likeness.SHADES)]
+)
 
 
 def link_same_pictures(
@@ -56,21 +59,21 @@ class _Comparison:
         self._picture = lru_cache(maxsize=1024)(self._read_grey)
 
     def read(self, rows: Rows, is_near: Callable[[int, int], bool]) -> Rows:
-        """Join equal pictures at once, and keep a miniature of each other one on disk."""
+        """Join equal pictures at once, and keep a `_SUMMARY` of each other one on disk."""
         seen: dict[bytes, int] = {}
         distinct, missing = list[int](), list[int]()
         batches = (rows[start : start + 16].tolist() for start in range(0, len(rows), 16))
         with (
-            (self._scratch / "miniatures").open("wb") as file,
+            (self._scratch / "summaries").open("wb") as file,
             Progress("Reading", len(rows)) as progress,
         ):
             for batch in ordered_map(self._summaries, batches, core_count()):
-                for row, digest, miniature, is_blank in batch:
+                for row, digest, summary, is_blank in batch:
                     if not digest:
                         missing.append(row)
                     elif (first := seen.setdefault(digest, row)) == row:
                         distinct.append(row)
-                        file.write(miniature)
+                        file.write(summary)
                     elif not is_blank or is_near(first, row):
                         self._links.join(first, row)
                 progress.advance(len(batch))
@@ -87,41 +90,42 @@ class _Comparison:
                 repr(picture.size).encode() + picture.tobytes(), digest_size=16
             )
             grey = _likeness.grey(picture)
-            miniature = _likeness.miniature(grey).tobytes()
-            summaries.append((row, digest.digest(), miniature, _likeness.is_featureless(grey)))
+            summary = _likeness.miniature(grey).tobytes() + _likeness.shades(picture).tobytes()
+            summaries.append((row, digest.digest(), summary, _likeness.is_featureless(grey)))
         return summaries
 
     def compare(self) -> None:
         if (count := len(self._rows)) < 2:
             return
-        side = _likeness.MINIATURE
-        miniatures = np.memmap(
-            self._scratch / "miniatures", np.uint8, "r", shape=(count, side, side)
-        )
+        summaries = np.asarray(np.memmap(self._scratch / "summaries", _SUMMARY, "r"))
+        miniatures, shades = summaries["miniature"], summaries["shades"]
         in_index = self._snapshot.index.filter(self._rows)
         with self._indexed(miniatures) as by_fingerprint, Progress("Comparing", count) as progress:
             for span in _batches(count):
-                own = np.asarray(miniatures[span])
+                own = miniatures[span]
                 crops, turns = _likeness.crop_fingerprints(own), _likeness.turn_fingerprints(own)
                 views = np.concatenate([crops, turns[:, 1:]], axis=1)
                 queries = views.reshape(-1, views.shape[-1])
                 found, apart = by_fingerprint.search(queries, _NEIGHBOURS_A_VIEW, effort=_EFFORT)
+                alike = found[:: views.shape[1]].copy()  # to the whole picture, however little
                 found[1 - apart**2 / 2 < _LEAST_MATCH - 0.03] = -1  # distances are estimates
                 vectors = self._snapshot.index.vectors(self._rows[span])
                 near, _ = self._snapshot.index.search(vectors, _NEIGHBOURS + 1, mask=in_index)
                 candidates = np.hstack([found.reshape(len(own), -1), self._rows.searchsorted(near)])
                 for at, position in enumerate(range(count)[span]):
                     others = np.array(sorted(set(candidates[at].tolist()) - {position, -1}), int)
-                    theirs = np.asarray(miniatures[others])
+                    theirs = miniatures[others]
                     self._confirm(position, others, _matches(crops[at], turns[at], theirs))
+                    self._confirm_faint(
+                        position,
+                        alike[at][_likeness.same_shades(shades[position], shades[alike[at]])],
+                    )
                 progress.advance(len(own))
 
     def _indexed(self, miniatures: NDArray[np.uint8]) -> EdgeANN:
         with (path := self._scratch / "fingerprints").open("wb") as file:
             for span in _batches(len(miniatures)):
-                file.write(
-                    _likeness.turn_fingerprints(np.asarray(miniatures[span]))[:, 0].tobytes()
-                )
+                file.write(_likeness.turn_fingerprints(miniatures[span])[:, 0].tobytes())
         fingerprints = np.memmap(path, np.float32, "r").reshape(len(miniatures), -1)
         return EdgeANN.build(fingerprints, self._scratch / "fingerprints.rsr", recall=0.8)
 
@@ -143,6 +147,14 @@ class _Comparison:
                 self._links.join(row, other)
             else:
                 failures += 1
+
+    def _confirm_faint(self, position: int, others: NDArray[Any]) -> None:
+        row, first = int(self._rows[position]), self._links.first
+        for other in self._rows[others].tolist():
+            if first(row) != first(other) and _likeness.shares_faint_detail(
+                self._picture(row), self._picture(other)
+            ):
+                self._links.join(row, other)
 
     def _read_grey(self, row: int) -> Floats:
         picture = self._snapshot.thumbnail(row, _likeness.SIDE)
