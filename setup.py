@@ -38,7 +38,7 @@ extensions = [
     Extension(
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=["core", "rsretrieval/index", source.parent.as_posix()],
+        include_dirs=["core"],
         depends=in_core("*.[ch]"),
         extra_compile_args=FLAGS + SANITIZE,
         extra_link_args=SANITIZE,

@@ -52,7 +52,8 @@ typedef struct {
     void (*unrotate)(const void *state, float *rotated, float *spare);
 } rsr_layout;
 
-/* Each fills a zeroed `layout` from its sections and its JSON object. `kernel` is from cpu.h. */
+/* Each fills a zeroed `layout` from its sections and its JSON object. `kernel` is from cpu.h,
+   and `error` is not NULL. */
 rsr_status rsr_open_forest(const rsr_file *file, rsr_json meta, int kernel, rsr_layout *layout,
                            rsr_error *error);
 rsr_status rsr_open_packed(const rsr_file *file, rsr_json meta, int kernel, rsr_layout *layout,

@@ -141,21 +141,32 @@ static inline int rsr_rank(rsr_nearest *nearest, rsr_distance_fn distance, const
     return taken;
 }
 
-/* Offers every row that `mask` (or NULL) allows to each of `count` queries' heaps. */
+/* The first position from `start` whose bit is set; `stop` or beyond if none before it is. */
+static inline size_t rsr_next_allowed(const uint64_t *mask, size_t start, size_t stop) {
+    for (; start < stop; start = (start | 63) + 1) {
+        const uint64_t word = mask[start / 64] >> start % 64;
+        if (word) return start + (size_t)__builtin_ctzll(word);
+    }
+    return stop;
+}
+
+/* Offers rows, numbered from `first`, to each of `count` queries' heaps. `mask` has a bit for each
+   such number, or is NULL to allow all. */
 static inline void rsr_scan(rsr_nearest *nearest, rsr_distance_fn distance, const float *queries,
-                            size_t count, const rsr_matrix *matrix, const uint8_t *mask,
-                            int64_t first, rsr_pager *pager) {
+                            size_t count, const rsr_matrix *matrix, const uint64_t *mask,
+                            size_t first, rsr_pager *pager) {
     uint32_t batch[RSR_BATCH];
     for (size_t row = 0; row < matrix->rows;) {
         size_t size = 0;
-        for (; row < matrix->rows && size < RSR_BATCH; row++) {
-            batch[size] = (uint32_t)row;
-            size += !mask || mask[row];
+        for (; size < RSR_BATCH; row++) {
+            if (mask) row = rsr_next_allowed(mask, first + row, first + matrix->rows) - first;
+            if (row >= matrix->rows) break;
+            batch[size++] = (uint32_t)row;
         }
         rsr_page_in(pager, matrix, batch, size);
         for (size_t q = 0; q < count; q++)
             rsr_rank(nearest + q, distance, queries + q * matrix->dimension, matrix, batch, size,
-                     first);
+                     (int64_t)first);
     }
 }
 

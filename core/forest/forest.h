@@ -6,9 +6,8 @@
 #ifndef RSR_FOREST_H
 #define RSR_FOREST_H
 
+#include "layout.h"
 #include "nearest.h"
-
-enum { RSR_OK, RSR_NO_MEMORY, RSR_BAD_TREES, RSR_BAD_VECTORS };
 
 typedef struct {
     uint32_t first, second; /* the anchors' rows */
@@ -19,10 +18,27 @@ typedef struct {
     rsr_matrix vectors;
     const rsr_node *nodes; /* `slots` for each tree */
     const uint8_t *lists;  /* `list_bytes` for each tree: its rows in leaf order, `bits` each */
-    size_t trees, leaf_size, slots, list_bytes, bits;
+    size_t trees, leaf_size, depth, slots, list_bytes, bits;
+    int manhattan;
     rsr_distances kernels;
     rsr_distance_fn distance;
 } rsr_forest;
+
+/* Fills in all but the nodes and the lists. */
+void rsr_shape_forest(rsr_forest *forest, rsr_matrix vectors, size_t trees, size_t leaf_size,
+                      int manhattan, int kernel);
+
+rsr_layout rsr_forest_layout(rsr_forest *forest);
+
+/* A scan reads rows in order and no nodes, so it is the cheaper way to examine one in this many
+   of the eligible rows, or more. */
+#define RSR_SCAN_SHARE 2
+
+/* For calibration. Walks from a stored row, and notes the effort at which each of the first k rows
+   within `radius` is met, itself and its copies aside. Places not reached within `most` rows stay
+   as they are. Returns 0 if there is no memory. */
+int rsr_trace(const rsr_forest *forest, size_t row, float radius, size_t most, int64_t *efforts,
+              size_t k);
 
 static inline size_t rsr_middle(size_t start, size_t stop) { return start + (stop - start + 1) / 2; }
 

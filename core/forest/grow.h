@@ -24,14 +24,14 @@ typedef struct {
 
 static void rsr_release(rsr_grower *g) { free(g->keys), free(g->history), free(g->work); }
 
-/* Makes room for nodes of up to `count` rows. Release it whatever the outcome. */
+/* Makes room for nodes of up to `count` rows. Release it even if this returns 0. */
 static int rsr_reserve(rsr_grower *g, size_t count) {
     g->keys = malloc(2 * count * sizeof(uint64_t));
     g->history = malloc((RSR_MAX_ITERATIONS + 1) * (g->candidates + 1) * sizeof(rsr_pair));
     g->work = malloc(3 * g->vectors.dimension * sizeof(float));
-    if (!g->keys || !g->history || !g->work) return RSR_NO_MEMORY;
+    if (!g->keys || !g->history || !g->work) return 0;
     g->spare = g->keys + count;
-    return RSR_OK;
+    return 1;
 }
 
 /* SplitMix64. */

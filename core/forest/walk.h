@@ -12,25 +12,18 @@ typedef struct {
 typedef struct {
     const rsr_forest *forest;
     const float *query;
-    const uint8_t *mask; /* or NULL */
-    uint8_t *seen;       /* a bit for each row */
-    rsr_branch *queue;   /* a heap with the cheapest on top */
+    const uint64_t *mask; /* or NULL */
+    uint8_t *seen;        /* a bit for each row */
+    rsr_branch *queue;    /* a heap with the cheapest on top */
     size_t queued, capacity;
     rsr_branch leaf; /* what is left of the current leaf */
-    size_t nodes_read, rows_refused;
+    size_t most_nodes, nodes_read, rows_refused;
     rsr_pager pager;
-    int status;
+    int damaged;
 } rsr_walk;
 
 static void rsr_push(rsr_walk *w, rsr_branch branch) {
-    if (w->queued == w->capacity) {
-        rsr_branch *larger = realloc(w->queue, (2 * w->capacity + 512) * sizeof(rsr_branch));
-        if (!larger) {
-            w->status = RSR_NO_MEMORY;
-            return;
-        }
-        w->queue = larger, w->capacity = 2 * w->capacity + 512;
-    }
+    if (w->queued == w->capacity) return; /* only damaged trees can fill the queue */
     size_t at = w->queued++;
     for (; at && branch.cost < w->queue[(at - 1) / 2].cost; at = (at - 1) / 2)
         w->queue[at] = w->queue[(at - 1) / 2];
@@ -49,18 +42,25 @@ static rsr_branch rsr_pop(rsr_walk *w) {
     return top;
 }
 
-/* End the walk whatever its status. */
-static rsr_walk rsr_begin_walk(const rsr_forest *forest, const float *query, const uint8_t *mask) {
-    rsr_walk w = {.forest = forest, .query = query, .mask = mask, .pager = rsr_new_pager()};
-    if (!(w.seen = calloc(forest->vectors.rows / 8 + 1, 1))) w.status = RSR_NO_MEMORY;
-    for (uint32_t tree = 0; tree < forest->trees; tree++)
-        rsr_push(&w, (rsr_branch){0, tree, 0, 0, (uint32_t)forest->vectors.rows});
-    return w;
+/* Each node that is read queues one branch, so this bounds the queue. */
+static size_t rsr_queue_capacity(const rsr_forest *f, size_t most_nodes) {
+    const size_t all = f->trees * f->slots;
+    return f->trees + (most_nodes < all ? most_nodes + f->depth : all);
 }
 
-static int rsr_end_walk(rsr_walk *w) {
-    free(w->seen), free(w->queue);
-    return w->status;
+static size_t rsr_walk_size(const rsr_forest *f, size_t most_nodes) {
+    return rsr_queue_capacity(f, most_nodes) * sizeof(rsr_branch) + f->vectors.rows / 8 + 1;
+}
+
+static rsr_walk rsr_begin_walk(const rsr_forest *f, const float *query, const uint64_t *mask,
+                               size_t most_nodes, void *scratch) {
+    rsr_walk w = {.forest = f, .query = query, .mask = mask, .most_nodes = most_nodes,
+                  .queue = scratch, .capacity = rsr_queue_capacity(f, most_nodes),
+                  .pager = rsr_new_pager()};
+    w.seen = memset(w.queue + w.capacity, 0, f->vectors.rows / 8 + 1);
+    for (uint32_t tree = 0; tree < f->trees; tree++)
+        rsr_push(&w, (rsr_branch){0, tree, 0, 0, (uint32_t)f->vectors.rows});
+    return w;
 }
 
 /* Marks a row as seen, and returns whether it was new. */
@@ -77,7 +77,7 @@ static rsr_branch rsr_descend(rsr_walk *w, rsr_branch at) {
     while (at.stop - at.start > f->leaf_size) {
         const rsr_node node = f->nodes[at.tree * f->slots + at.node];
         if (node.first >= vectors->rows || node.second >= vectors->rows || !isfinite(node.offset)) {
-            w->status = RSR_BAD_TREES;
+            w->damaged = 1;
             break;
         }
         if (w->pager.cold) rsr_request(vectors, (uint32_t[]){node.first, node.second}, 2);
@@ -97,21 +97,21 @@ static rsr_branch rsr_descend(rsr_walk *w, rsr_branch at) {
 }
 
 /* Takes up to `wanted` allowed rows that the walk has not given before, and returns their count.
-   It gives fewer only when the trees are used up, `most_nodes` were read, or on an error. */
-static size_t rsr_next_rows(rsr_walk *w, uint32_t *rows, size_t wanted, size_t most_nodes) {
+   It gives fewer only when the trees are used up, `most_nodes` were read, or on damage. */
+static size_t rsr_next_rows(rsr_walk *w, uint32_t *rows, size_t wanted) {
     const rsr_forest *f = w->forest;
     size_t count = 0;
-    while (count < wanted && w->status == RSR_OK) {
+    while (count < wanted && !w->damaged) {
         if (w->leaf.start == w->leaf.stop) {
-            if (!w->queued || w->nodes_read > most_nodes) break;
+            if (!w->queued || w->nodes_read > w->most_nodes) break;
             w->leaf = rsr_descend(w, rsr_pop(w));
             continue;
         }
         const uint8_t *list = f->lists + w->leaf.tree * f->list_bytes;
         const uint32_t row = rsr_list_get(list, f->bits, w->leaf.start++);
-        if (row >= f->vectors.rows) w->status = RSR_BAD_TREES;
+        if (row >= f->vectors.rows) w->damaged = 1;
         else if (!rsr_first_sight(w, row)) continue;
-        else if (w->mask && !w->mask[row]) w->rows_refused++;
+        else if (w->mask && !rsr_allows(w->mask, row)) w->rows_refused++;
         else rows[count++] = row;
     }
     rsr_page_in(&w->pager, &f->vectors, rows, count);

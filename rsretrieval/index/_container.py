@@ -1,15 +1,15 @@
-"""The .rsr container: a header, named sections and a table. docs/format.md gives the bytes."""
+"""The .rsr container: a header, named sections and a table. docs/format.md gives the bytes.
+
+The C library reads and checks it (core/file.c). This module shows it to Python, and writes it.
+"""
 
 import json
 import logging
 import math
 import mmap
 import os
-import stat
 import struct
 import tempfile
-import time
-import weakref
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -18,12 +18,15 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rsretrieval._errors import FormatError, NotFoundError, StorageError
+from rsretrieval._errors import FormatError, StorageError
+from rsretrieval.index import _core
+
+logger = logging.getLogger(__name__)
 
 Json = dict[str, Any]
+Data = bytes | NDArray[Any]
 
 MAGIC = b"\x89RSR\r\n\x1a\n"
-VERSION = 1
 HEADER_SIZE = 64
 PAGE = 4096
 _LINE = 64
@@ -32,6 +35,10 @@ _PAGED_FROM = 1 << 16  # smaller sections are not worth a page of padding
 _HEADER = struct.Struct("<8sIIQQII20x")
 _CRC = struct.Struct("<I")
 _ENTRY = struct.Struct("<QQIH")
+
+_CHUNK = 1 << 22
+_SYNC_EVERY = 1 << 25
+_SCRATCH_IN_MEMORY = 1 << 25
 
 
 class Header(NamedTuple):
@@ -58,35 +65,12 @@ def pack_header(header: Header) -> bytes:
     return fields + _CRC.pack(zlib.crc32(fields))
 
 
-def unpack_header(data: bytes) -> tuple[Header, bool]:
-    """The header, and whether it matches its checksum."""
-    _, *fields = _HEADER.unpack_from(data)
-    (crc,) = _CRC.unpack_from(data, _HEADER.size)
-    return Header(*fields), crc == zlib.crc32(data[: _HEADER.size])
-
-
 def pack_table(sections: Mapping[str, Section], meta: Json) -> bytes:
     entries = (
         _ENTRY.pack(*section, len(name.encode())) + name.encode()
         for name, section in sections.items()
     )
     return b"".join(entries) + pack_json(meta)
-
-
-def unpack_table(data: bytes, count: int) -> tuple[dict[str, Section], Json]:
-    """Raises ValueError if the table is malformed."""
-    sections, at = {}, 0
-    try:
-        for _ in range(count):
-            *fields, length = _ENTRY.unpack_from(data, at)
-            at += _ENTRY.size + length
-            sections[data[at - length : at].decode()] = Section(*fields)
-        meta = json.loads(data[at:].decode())
-    except (struct.error, RecursionError) as error:
-        raise ValueError(error) from error
-    if not isinstance(meta, dict) or len(sections) != count:
-        raise ValueError("a repeated section, or metadata that is no object")
-    return sections, meta
 
 
 def pack_json(value: object) -> bytes:
@@ -102,14 +86,7 @@ def section_cost(name: str, size: int) -> int:
     return size + alignment(size) + _ENTRY.size + len(name.encode())
 
 
-logger = logging.getLogger(__name__)
-
-_CHUNK = 1 << 20
-_ALWAYS_CHECKED = 1 << 16  # bytes; a section this small costs next to nothing to check on use
-_REMEDY = "Copy or build it again."
-
-
-class IndexFile:
+class IndexFile(_core.File):
     """One committed state of a file. Later updates and rebuilds of the path do not show in it.
 
     There is no close(): the mapping lasts as long as this object or any array from it, so a
@@ -117,24 +94,16 @@ class IndexFile:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        super().__init__(path)
+        fields, entries, text = self.read_table()
+        self.header = Header(*fields)
+        self.size = self.header.end
         try:
-            self.descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a pipe must not hang
-            weakref.finalize(self, os.close, self.descriptor)
-            if not stat.S_ISREG(os.fstat(self.descriptor).st_mode):
-                raise FormatError(f"{path} is not a file. Give the .rsr file of an index.")
-            if hasattr(os, "posix_fadvise"):
-                os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_RANDOM)
-            self.header = self._read_header()
-            self.size = self.header.end
-            self.sections, self.meta = self._read_table(self.header)
-            self._map = mmap.mmap(self.descriptor, self.size, prot=mmap.PROT_READ)
-            # Read-ahead would turn a few scattered reads into a read of the whole file.
-            self._map.madvise(mmap.MADV_RANDOM)
-        except (FileNotFoundError, NotADirectoryError) as error:
-            raise NotFoundError(f"There is no index at {path}. Check the path.") from error
-        except OSError as error:
-            raise StorageError(f"Cannot read {path}: {error.strerror}.") from error
+            entries.sort(key=lambda entry: entry[1:3])
+            self.sections = {name.decode(): Section(*entry) for name, *entry in entries}
+            self.meta: Json = json.loads(text.decode())
+        except (ValueError, RecursionError) as error:
+            raise self.damaged("its section table is malformed") from error
 
     def array(
         self, name: str, dtype: DTypeLike, shape: tuple[int, ...] = (-1,), *, check: bool = False
@@ -144,40 +113,36 @@ class IndexFile:
         The first extent may be -1. Small sections are compared with their checksums here;
         `check` asks for that on a large one, which reads all of it.
         """
-        section = self._section(name)
-        dtype = np.dtype(dtype)
+        size, dtype = self._section(name).size, np.dtype(dtype)
         if shape[:1] == (-1,) and (step := math.prod(shape[1:]) * dtype.itemsize) > 0:
-            shape = (section.size // step, *shape[1:])
-        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != section.size:
+            shape = (size // step, *shape[1:])
+        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != size:
             raise self.damaged(f"section {name!r} has the wrong size")
-        if check or section.size <= _ALWAYS_CHECKED:
-            self._check(name, section)
-        return np.frombuffer(self._map, dtype, math.prod(shape), section.offset).reshape(shape)
+        return np.frombuffer(self.section(name, size, check), dtype).reshape(shape)
+
+    def chunks(self, name: str) -> Iterator[bytes]:
+        """Read a section piece by piece, and raise at its end if it does not match its checksum."""
+        offset, size, expected = self._section(name)
+        crc = 0
+        for at in range(offset, offset + size, _CHUNK):
+            try:
+                chunk = os.pread(self.descriptor, min(_CHUNK, offset + size - at), at)
+            except OSError as error:
+                raise StorageError(f"Cannot read {self.path}: {error.strerror}.") from error
+            crc = zlib.crc32(chunk, crc)
+            yield chunk
+        if crc != expected:
+            raise self.damaged(f"section {name!r} does not match its checksum")
 
     def prefetch(self, name: str, start: int = 0, size: int | None = None) -> None:
         """Start reading a byte range of a section, all of it by default, in large requests."""
         section = self._section(name)
-        first = section.offset + start
-        last = section.offset + (section.size if size is None else min(start + size, section.size))
-        # The kernel cuts one request down to the device's read-ahead, often 128 KiB.
-        for at in range(first - first % mmap.PAGESIZE, last, 1 << 17):
-            self._map.madvise(mmap.MADV_WILLNEED, at, min(1 << 17, last - at))
-
-    def check_length(self) -> None:
-        """Touching a page past the end of a file that was cut short would raise SIGBUS."""
-        if (size := self._map.size()) < self.size:
-            raise self._truncated(size, self.size)
+        stop = section.size if size is None else min(start + size, section.size)
+        self.read_ahead(section.offset + start, section.offset + stop)
 
     def verify(self) -> None:
         """Read every byte again, and name the first part that does not match its checksum."""
-        self.check_length()
-        header = self._read_header()  # the newest, which covers all earlier states too
-        sections, _ = self._read_table(header)
-        if self._crc(HEADER_SIZE, header.table_offset) != header.body_crc:
-            for name, section in sections.items():
-                self._check(name, section)
-            raise self.damaged("its padding or a superseded section does not match its checksum")
-        if (spare := self._map.size() - header.end) > 0:
+        if spare := self.check_all():
             logger.warning(
                 "%s is whole, but is followed by %s bytes, as an unfinished update leaves. "
                 "The next update drops them.",
@@ -186,88 +151,12 @@ class IndexFile:
 
     def damaged(self, what: str) -> FormatError:
         """The error to raise for content that cannot be right."""
-        return FormatError(f"{self.path} is damaged: {what}. {_REMEDY}")
+        return FormatError(f"{self.path} is damaged: {what}. Copy or build it again.")
 
     def _section(self, name: str) -> Section:
         if name not in self.sections:
             raise self.damaged(f"section {name!r} is missing")
         return self.sections[name]
-
-    def _check(self, name: str, section: Section) -> None:
-        offset, size, crc = section
-        if self._crc(offset, offset + size) != crc:
-            raise self.damaged(f"section {name!r} does not match its checksum")
-
-    def _crc(self, start: int, stop: int) -> int:
-        crc = 0
-        for chunk in self._chunks(start, stop):
-            crc = zlib.crc32(chunk, crc)
-        return crc
-
-    def _chunks(self, start: int, stop: int) -> Iterator[bytes]:
-        for at in range(start, stop, _CHUNK):
-            try:
-                yield os.pread(self.descriptor, min(_CHUNK, stop - at), at)
-            except OSError as error:
-                raise StorageError(f"Cannot read {self.path}: {error.strerror}.") from error
-
-    def _truncated(self, size: int, expected: int) -> FormatError:
-        return FormatError(
-            f"{self.path} is truncated: it has {size:,} of {expected:,} bytes. {_REMEDY}"
-        )
-
-    def _read_header(self) -> Header:
-        for _ in range(3):  # a read that overlaps a commit can see half of each header
-            data = os.pread(self.descriptor, HEADER_SIZE, 0)
-            self._check_kind(data)
-            header, intact = unpack_header(data)
-            if intact:
-                break
-            time.sleep(0.001)
-        if header.version > VERSION:
-            raise FormatError(
-                f"{self.path} has format version {header.version}, newer than the version "
-                f"{VERSION} that this release reads{'' if intact else ', or a damaged header'}. "
-                "Upgrade rsretrieval."
-            )
-        if not intact:
-            raise self.damaged("its header does not match its checksum")
-        if header.version < 1 or header.table_offset < HEADER_SIZE:
-            raise self.damaged("its header is malformed")
-        if (size := os.fstat(self.descriptor).st_size) < header.end:
-            raise self._truncated(size, header.end)
-        return header
-
-    def _check_kind(self, data: bytes) -> None:
-        wrong = sum(found != expected for found, expected in zip(data, MAGIC, strict=False))
-        if not data:
-            raise FormatError(f"{self.path} is empty: it is truncated or not an index. {_REMEDY}")
-        if wrong == 1 and len(data) == HEADER_SIZE:
-            raise self.damaged("the signature in its header is wrong")
-        if wrong:
-            raise FormatError(f"{self.path} is not an rsretrieval index. Give an .rsr file.")
-        if len(data) < HEADER_SIZE:
-            raise FormatError(f"{self.path} is truncated within its header. {_REMEDY}")
-
-    def _read_table(self, header: Header) -> tuple[dict[str, Section], Json]:
-        # Checked in chunks first, so that a wrong size cannot cause a huge allocation.
-        if self._crc(header.table_offset, header.end) != header.table_crc:
-            raise self.damaged("its section table does not match its checksum")
-        table = b"".join(self._chunks(header.table_offset, header.end))
-        try:
-            sections, meta = unpack_table(table, header.sections)
-        except ValueError as error:
-            raise self.damaged("its section table is malformed") from error
-        for name, (offset, size, _) in sections.items():
-            if offset % 64 or not HEADER_SIZE <= offset <= header.table_offset - size:
-                raise self.damaged(f"section {name!r} is out of place")
-        return sections, meta
-
-
-Data = bytes | NDArray[Any]
-_CHUNK = 1 << 22
-_SYNC_EVERY = 1 << 25
-_SCRATCH_IN_MEMORY = 1 << 25
 
 
 class SectionWriter:
@@ -279,13 +168,17 @@ class SectionWriter:
         self._unsynced = 0
         if after is None:
             self.sections: dict[str, Section] = {}
-            self.size, self.body_crc = HEADER_SIZE, 0
+            self.size, self.body_crc, self.version = HEADER_SIZE, 0, 1
         else:
-            self.sections = dict(after.sections)
+            self.sections, self.version = dict(after.sections), after.header.version
             # The old table becomes part of the body.
             table = os.pread(after.descriptor, after.header.table_size, after.header.table_offset)
             self.size, self.body_crc = after.size, zlib.crc32(table, after.header.body_crc)
         file.seek(self.size)
+
+    def require_version(self, version: int) -> None:
+        """Have readers of earlier format versions refuse the file, which they would misread."""
+        self.version = max(self.version, version)
 
     def write(self, name: str, data: Data) -> None:
         """Write a whole array, in C order, or bytes."""
@@ -325,13 +218,18 @@ class SectionWriter:
             else:
                 file.writelines(bytes(min(_CHUNK, size - at)) for at in range(0, size, _CHUNK))
                 file.flush()
-            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
+            return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
 
     def finish(self, meta: Json) -> bytes:
         """Write the table. Returns the header, which commits the file once it is at offset 0."""
         table = pack_table(self.sections, meta)
         header = Header(
-            VERSION, len(self.sections), self.size, len(table), zlib.crc32(table), self.body_crc
+            self.version,
+            len(self.sections),
+            self.size,
+            len(table),
+            zlib.crc32(table),
+            self.body_crc,
         )
         self._append(table)
         self._file.flush()

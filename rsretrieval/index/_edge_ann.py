@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import UsageError
 from rsretrieval.index._build_options import BuildOptions
+from rsretrieval.index._core import Filter
 from rsretrieval.index._state import IndexState
 from rsretrieval.index.store import Editor, build_index, editing
 
@@ -89,7 +90,7 @@ class EdgeANN:
         k: int = 10,
         effort: int | None = None,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: ArrayLike | Filter | None = None,
         *,
         exact: bool = False,
         threads: int | None = None,
@@ -101,11 +102,22 @@ class EdgeANN:
         Args:
             effort: Roughly the rows to examine. By default, what the build calibrated.
             recall: Take the effort from the build's recall curve instead.
-            mask: One bool for each row number ever given; only true rows are returned.
+            mask: One bool for each row number ever given; only true rows are returned. For many
+                searches with one mask, give what `prepare_mask` returns.
             exact: Compare with every row. A packed index needs `keep_vectors` for that.
             threads: For a batch; all cores by default.
         """
-        return self._snapshot().search(query, k, effort, recall, mask, exact=exact, threads=threads)
+        state = self._state or self._snapshot()
+        return state.search_one(query, k, effort, recall, mask, exact, threads) or state.search(
+            query, k, effort, recall, mask, exact=exact, threads=threads
+        )
+
+    def prepare_mask(self, mask: ArrayLike) -> Filter:
+        """Turn a mask, or an array of row numbers, into a `mask` that costs nothing to reuse.
+
+        It serves until this index is next changed through `add`, `remove` or `compact`.
+        """
+        return self._snapshot().filter(mask)
 
     def vectors(self, rows: ArrayLike) -> NDArray[np.float32]:
         """The stored vectors: of unit length under cosine, and decoded from a packed index."""
@@ -128,7 +140,7 @@ class EdgeANN:
 
     def verify(self) -> None:
         """Check every byte against the checksums, and raise an error that names any damage."""
-        self._snapshot().file.verify()
+        self._snapshot().verify()
 
     def info(self) -> dict[str, Any]:
         """Counts, bytes by section, the kernel in use and the recall curve, as JSON values."""
@@ -148,7 +160,7 @@ class EdgeANN:
         self.close()
 
     def __reduce__(self) -> tuple[Callable[[Path], Self], tuple[Path]]:
-        return type(self).open, (self._snapshot().file.path,)
+        return type(self).open, (self._snapshot().path,)
 
     def __repr__(self) -> str:
         state = self._state

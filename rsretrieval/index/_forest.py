@@ -1,7 +1,7 @@
 """The layout of the Edge-ANN paper: many anchor-pair trees over float32 vectors."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,15 +10,26 @@ from numpy.typing import NDArray
 
 from rsretrieval._threads import ordered_map
 from rsretrieval.index import _trees
-from rsretrieval.index._build_options import BuildOptions, whole_number
+from rsretrieval.index._build_options import BuildOptions
 from rsretrieval.index._container import IndexFile, Json, SectionWriter, section_cost
 from rsretrieval.index._core import Nearest
-from rsretrieval.index._layout import CURVE_K, Curve, Found, Mask, RowNumbers, effort_for
+from rsretrieval.index._layout import CURVE_K, Curve, RowNumbers, effort_for
 from rsretrieval.index._space import Floats, Rows, spans
 
 VECTORS, NODES, LISTS = "forest/vectors", "forest/nodes", "forest/leaves"
 _TREES, _LEAF_SIZE, _CANDIDATES = 10, 50, 4
 _NODE_BYTES = 12
+
+# Calibration, with stored rows as the queries.
+_QUERIES = 500
+# A stored row has closer kin than a new query (overlapping tiles, other dates of one place), and
+# they are easy to find. Asking for more neighbours than the curve stands for offsets that.
+_NEIGHBOURS = 2 * CURVE_K
+_LEAST_EFFORT = 64
+_STEP = 2 ** (1 / 2)
+_WORK = 1 << 31  # values compared in one call, which Ctrl-C has to wait for
+_BEYOND_ALL = 2.0**63  # and its square is still finite
+_ROUNDING = 1 + 1e-6  # squaring a square root must not lose the neighbour on the boundary
 
 
 class _Branch(NamedTuple):
@@ -115,17 +126,6 @@ def _grow_trees(
         yield from trees
 
 
-_QUERIES = 500
-# A stored row has closer kin than a new query (overlapping tiles, other dates of one place), and
-# they are easy to find. Asking for more neighbours than the curve stands for offsets that.
-_NEIGHBOURS = 2 * CURVE_K
-_LEAST_EFFORT = 64
-_STEP = 2 ** (1 / 2)
-_WORK = 1 << 31  # values compared in one call, which Ctrl-C has to wait for
-_BEYOND_ALL = 2.0**63  # and its square is still finite
-_ROUNDING = 1 + 1e-6  # squaring a square root must not lose the neighbour on the boundary
-
-
 def recall_curve(forest: _trees.Forest, vectors: Floats, options: BuildOptions) -> Curve:
     """Recall@10 by effort, ending at the effort from which the search is exact."""
     count = len(vectors)
@@ -185,49 +185,27 @@ def _radii(queries: Floats, vectors: Floats, options: BuildOptions) -> Floats:
     for span in spans(len(vectors), max(vectors.shape[1], 64)):
 
         def scan(heap: Nearest, span: slice = span) -> None:
-            heap.scan(vectors[span], span.start, None)
+            heap.scan(vectors[span], span.start)
 
         list(ordered_map(scan, heaps, options.threads))
     return np.concatenate([found[1][:, -1] for heap in heaps if (found := heap.result())])
 
 
-class Reader:
-    def __init__(self, file: IndexFile, meta: Json) -> None:
-        count, dimension, trees, leaf_size = (
-            whole_number(name, meta[name], 1)
-            for name in ("rows", "dimension", "trees", "leaf_size")
-        )
-        self._file, self._trees = file, trees
-        self.shape = (count, dimension)
-        self.exact_vectors: Floats = file.array(VECTORS, np.float32, self.shape)
-        nodes = file.array(NODES, np.uint32, (trees, _trees.node_slots(count, leaf_size), 3))
-        lists = file.array(LISTS, np.uint8, (trees, _trees.list_bytes(count)))
-        self._forest = _trees.Forest(self.exact_vectors, nodes, lists, leaf_size, meta["manhattan"])
+def compact(
+    file: IndexFile,
+    meta: Json,
+    vectors_at: Callable[[RowNumbers], Floats],
+    keep: NDArray[np.bool_],
+    added: Rows,
+    out: SectionWriter,
+    options: BuildOptions,
+) -> Json:
+    def chunks() -> Iterator[Floats]:
+        row_bytes = 4 * added.shape[1]
+        for span in spans(len(keep), added.shape[1]):
+            file.prefetch(VECTORS, span.start * row_bytes, (span.stop - span.start) * row_bytes)
+            yield vectors_at(span.start + np.flatnonzero(keep[span]))
+        yield from added.chunks()
 
-    def search(
-        self, queries: Floats, k: int, effort: int, mask: Mask | None, eligible: int
-    ) -> Found:
-        try:
-            return self._forest.search(queries, k, effort, mask, eligible)
-        except _trees.Damaged as error:
-            raise self._file.damaged(str(error)) from None
-
-    def shortcut(self, k: int, effort: int) -> None:
-        """A forest search takes too long to gain from one."""
-
-    def vectors(self, rows: RowNumbers) -> Floats:
-        return self.exact_vectors[rows]
-
-    def compact(
-        self, keep: NDArray[np.bool_], added: Rows, out: SectionWriter, options: BuildOptions
-    ) -> Json:
-        def chunks() -> Iterator[Floats]:
-            row_bytes = self.exact_vectors[0].nbytes
-            for span in spans(*self.shape):
-                part = self.exact_vectors[span]
-                self._file.prefetch(VECTORS, span.start * row_bytes, part.nbytes)
-                yield part[keep[span]]
-            yield from added.chunks()
-
-        shape = (int(np.count_nonzero(keep)) + len(added), self.shape[1])
-        return write_forest(chunks(), shape, out, replace(options, trees=self._trees))
+    shape = (int(np.count_nonzero(keep)) + len(added), added.shape[1])
+    return write_forest(chunks(), shape, out, replace(options, trees=meta["trees"]))

@@ -1,17 +1,24 @@
-"""One committed state of an index. It never changes, so any thread may use it without a lock."""
+"""One committed state of an index. It never changes, so any thread may use it without a lock.
 
+The C library opens and searches it. This module checks the caller's arguments, and reads vectors
+back. A row's position is its place among the layout's rows followed by the added ones: positions
+change at a compaction, and the row numbers that callers see never do.
+"""
+
+import itertools
 import logging
-import math
 import os
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from operator import methodcaller
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from rsretrieval._errors import FormatError, InputError, UsageError
-from rsretrieval._threads import ordered_map
+from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.index import _core
 from rsretrieval.index._build_options import (
     BuildOptions,
@@ -19,225 +26,90 @@ from rsretrieval.index._build_options import (
     checked_threads,
     whole_number,
 )
-from rsretrieval.index._changes import ADDED, BLANK, REMOVED, Numbering, read_positions, read_series
-from rsretrieval.index._container import IndexFile, Json
-from rsretrieval.index._core import Nearest
-from rsretrieval.index._layout import (
-    Curve,
-    Found,
-    Mask,
-    Reader,
-    RowNumbers,
-    Shortcut,
-    effort_for,
-    load_layout,
-    parse_curve,
-    recall_at,
-    widened,
-)
+from rsretrieval.index._container import HEADER_SIZE, IndexFile, Json, pack_header
+from rsretrieval.index._core import Filter
+from rsretrieval.index._layout import Found, RowNumbers, parse_curve, recall_at
 from rsretrieval.index._space import (
-    MAX_DIMENSION,
-    MAX_EXPONENT,
     MAX_ROWS,
     Floats,
+    LinearMap,
     Space,
+    as_float,
     as_numbers,
+    not_finite,
 )
 
-ATTACHED = "records/"
-_MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+logger = logging.getLogger(__name__)
+
+# Series of sections, such as added/0 and added/1.
+ADDED = "added"  # float32 rows that the layout does not hold yet
+REMOVED = "removed"  # positions
+BLANK = "blank"  # positions of zero vectors, under cosine
+NUMBERS, MAP, ATTACHED = "numbers", "map/", "records/"
+MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+
+# Reading many rows would leave the whole file mapped in this process, so a large one's pages are
+# let go after each so many scattered rows, or bytes in order.
+_LARGE_FILE = 1 << 26
+_SCATTERED_ROWS = 256
+_STREAMED_BYTES = 1 << 24
 
 
-class Snapshot:
+class IndexState:
+    """An index as it was when it was opened.
+
+    Attributes:
+        count: The rows that can be found.
+        issued: The row numbers given so far, removed rows included.
+        attached_meta: The catalog's JSON, or None.
+        core: The compiled index, for this package alone.
+    """
+
+    _warned = False
+
     def __init__(self, path: Path) -> None:
-        self.kernel = checked_kernel()
         self.path = path
         self.file = file = IndexFile(path)
+        self.core = core = _core.Index(file)
         self.verify, self.check_length, self.damaged = file.verify, file.check_length, file.damaged
+        self.search_one = core.search_one
+        self.dimension, self.count, self.issued = core.dimension, core.count, core.issued
+        self.stored, self.positions = core.stored, core.positions
         try:
             self._read_meta(file.meta)
         except FormatError:
             raise
-        except _MALFORMED as error:
+        except MALFORMED as error:
             raise file.damaged("its metadata does not describe its sections") from error
-        self.added: list[Floats] = read_series(file, ADDED, np.float32, self.space.dimension)
-        self.positions = self.stored + sum(map(len, self.added))
-        self.numbering = Numbering(file, self.positions)
-        self.issued = self.numbering.issued
-        self.blank = read_positions(file, BLANK, self.positions)
-        self.alive: NDArray[np.bool_] | None = None  # by position; None if all are
-        self.count = self.positions
-        if len(removed := read_positions(file, REMOVED, self.positions)):
-            self.alive = np.ones(self.positions, bool)
-            self.alive[removed] = False
-            self.count = int(np.count_nonzero(self.alive))
 
     def _read_meta(self, meta: Json) -> None:
         self.options = BuildOptions.checked(**meta["options"])
-        self.lineage = whole_number("lineage", meta["lineage"], 0)
-        self.space = Space(
-            whole_number("dimension", meta["dimension"], 1, MAX_DIMENSION),
-            self.options.metric,
-            whole_number("exponent", meta["exponent"], -MAX_EXPONENT, MAX_EXPONENT),
-        )
-        self.dimension, self.metric = self.space.dimension, self.space.metric
+        self.metric = self.options.metric
+        layout, exponent = meta["layout"] or {}, meta["exponent"]
+        self.build_identity = whole_number("lineage", meta["lineage"], 0), self.metric, exponent
         self.attached_meta: Json | None = None if meta["records"] is None else dict(meta["records"])
-        self.reader: Reader | None = None  # a compaction of no rows leaves no layout
-        self.stored, self.effort = 0, 1
-        self.curve: Curve = [(1, 1.0)]
-        if (layout := meta["layout"]) is not None:
-            self.curve = parse_curve(layout["curve"])
-            self.effort = whole_number("effort", layout["effort"], 1, 2**62)
-            self.reader = load_layout(self.options.layout).Reader(self.file, layout)
-            self.stored = whole_number("rows", self.reader.shape[0], 1, MAX_ROWS)
-            if self.reader.shape[1] != self.space.dimension:
-                raise ValueError("the layout has another dimension")
+        self.curve = parse_curve(layout["curve"]) if layout else [(1, 1.0)]
+        limit = meta.get("max_size")
+        self.max_size = None if limit is None else whole_number("max_size", limit, 1)
+        # Files from before "built_rows" show most of their additions in these two ways.
+        added = self.positions - self.stored + layout.get("folded", 0)
+        built = meta.get("built_rows", max(0, self.issued - added))
+        self.built_rows = whole_number("built_rows", built, 0, self.issued)
+        stored_map = None
+        if meta.get("map") is not None:
+            stored_map = LinearMap(
+                self.file.array(MAP + "offset", np.float32),
+                self.file.array(MAP + "axes", np.float32, (-1, self.dimension)),
+                self.file.array(MAP + "gains", np.float32),
+            )
+        self.space = Space(self.dimension, self.metric, exponent, stored_map, self.core.kernel)
 
-    @property
-    def attached_names(self) -> list[str]:
-        names = self.file.sections
-        return [name.removeprefix(ATTACHED) for name in names if name.startswith(ATTACHED)]
+    def is_newest(self, descriptor: int) -> bool:
+        """Whether an open file is this one, with no commit since."""
+        same = os.path.sameopenfile(descriptor, self.file.descriptor)
+        return same and os.pread(descriptor, HEADER_SIZE, 0) == pack_header(self.file.header)
 
-    def attached(
-        self, name: str, dtype: DTypeLike, shape: tuple[int, ...] = (-1,), *, check: bool = False
-    ) -> NDArray[Any]:
-        """Map one of the catalog's sections, as IndexFile.array does."""
-        return self.file.array(ATTACHED + name, dtype, shape, check=check)
-
-    @property
-    def has_originals(self) -> bool:
-        """Whether vectors() is exact."""
-        return self.reader is None or self.reader.exact_vectors is not None
-
-    @property
-    def blank_rows(self) -> RowNumbers:
-        """Under cosine, the rows that are zero vectors."""
-        return self.numbering.rows_at(self.blank)
-
-    def check_query(self, vector: ArrayLike) -> None:
-        """Raise what a search for this vector would."""
-        self.space.inward(np.atleast_2d(as_numbers(vector, "query")), "query")
-
-    @cached_property
-    def present(self) -> NDArray[np.bool_]:
-        return self.numbering.present()
-
-    def live_rows(self) -> NDArray[np.bool_]:
-        """A new array that says for each row number ever given whether the row is in the index."""
-        live = self.present.copy()
-        if self.alive is not None:
-            live[self.present] = self.alive
-        return live
-
-    def positions_of(self, rows: ArrayLike) -> RowNumbers:
-        """The positions of live rows, in the shape of `rows`; or InputError."""
-        numbers = np.asarray(list(rows) if isinstance(rows, set | frozenset) else rows)
-        if numbers.size and numbers.dtype.kind not in "iu":
-            raise InputError(f"Rows are given by whole numbers, not by {numbers.dtype} values.")
-        flat = numbers.ravel()
-        positions = self.numbering.positions_of(flat.astype(np.int64))
-        missing = positions < 0
-        if self.alive is not None:
-            missing |= ~self.alive[positions]
-        if missing.any():
-            row = int(flat[missing.argmax()])
-            if 0 <= row < self.issued:
-                raise InputError(f"Row {row} is not in the index: it was removed.")
-            raise InputError(f"There is no row {row}: rows are numbered 0 to {self.issued - 1}.")
-        return positions.reshape(numbers.shape)
-
-    def vectors(self, rows: ArrayLike) -> Floats:
-        self.file.check_length()
-        positions = self.positions_of(rows)
-        vectors = self.space.outward(self.vectors_at(positions.ravel()))
-        return vectors.reshape(*positions.shape, self.space.dimension)
-
-    def vectors_at(self, positions: RowNumbers) -> Floats:
-        """Rows as they are stored, in the layouts' space."""
-        vectors = np.empty((len(positions), self.space.dimension), np.float32)
-        if self.reader is not None and (inside := positions < self.stored).any():
-            vectors[inside] = self.reader.vectors(positions[inside])
-        first = self.stored
-        for part in self.added:
-            inside = (positions >= first) & (positions < first + len(part))
-            vectors[inside] = part[positions[inside] - first]
-            first += len(part)
-        if len(self.blank):
-            vectors[np.isin(positions, self.blank)] = 0
-        if not np.isfinite(vectors).all():
-            raise self.file.damaged("a stored vector is not finite")
-        return vectors
-
-    def info(self) -> Json:
-        sections: dict[str, int] = {}
-        for name, section in self.file.sections.items():
-            series = name.partition("/")[0]
-            key = series if series in (ADDED, REMOVED, BLANK, ATTACHED[:-1]) else name
-            sections[key] = sections.get(key, 0) + section.size
-        sections["overhead"] = self.file.size - sum(sections.values())
-        options = self.options.to_json()
-        layout = self.file.meta["layout"] or {}
-        options |= {name: layout[name] for name in options.keys() & layout.keys()}
-        return {
-            "path": str(self.file.path),
-            "format_version": self.file.header.version,
-            "layout": options.pop("layout"),
-            "metric": options.pop("metric"),
-            "dimension": self.space.dimension,
-            "rows": self.count,
-            "next_row": self.issued,
-            "added": self.positions - self.stored,
-            "removed": self.positions - self.count,
-            "bytes": self.file.size,
-            "sections": sections,
-            "kernel": self.kernel,
-            "effort": self.effort,
-            "recall": round(recall_at(self.curve, self.effort), 4),
-            "curve": [list(point) for point in self.curve],
-            "options": {name: value for name, value in options.items() if value is not None},
-        }
-
-
-def checked_kernel() -> str:
-    kernel = _core.kernel_name()
-    if (wanted := os.environ.get("RSR_KERNEL")) and wanted != kernel:
-        choices = " or ".join(dict.fromkeys([kernel, "scalar"]))
-        raise UsageError(f"RSR_KERNEL is {wanted!r}, but this processor runs only {choices}.")
-    return kernel
-
-
-logger = logging.getLogger(__name__)
-
-_TASK_VALUES = 1 << 29  # values compared in one task of a batch, which Ctrl-C has to wait for
-_TASK_QUERIES = 32
-_RIGHT_ANGLE = math.sqrt(2)  # between unit vectors; a cosine distance of 1
-
-
-class Scope(NamedTuple):
-    """The rows that a search may return."""
-
-    mask: Mask | None  # by position, without the blank rows
-    stored: int  # how many of them the layout holds
-    blank: RowNumbers  # zero vectors under cosine, which have no direction to search by
-    total: int
-
-
-class Repeat(NamedTuple):
-    """The very arguments of a search that passed its checks, and a quick way to do it again."""
-
-    k: int
-    effort: int | None
-    recall: float | None
-    threads: int | None
-    shortcut: Shortcut
-
-
-class IndexState(Snapshot):
-    """A snapshot with its search."""
-
-    _everything: Scope | None = None
-    _last: Repeat | None = None
-    _warned = False
+    # Searching
 
     def search(
         self,
@@ -245,165 +117,316 @@ class IndexState(Snapshot):
         k: int = 10,
         effort: int | None = None,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: ArrayLike | Filter | None = None,
         *,
         exact: bool = False,
         threads: int | None = None,
     ) -> Found:
-        # A loop of single queries repeats its arguments, so they need checking only once.
-        last = self._last
-        if last and mask is None and type(query) is np.ndarray and exact is False:
-            same = k is last.k and effort is last.effort and recall is last.recall
-            if same and threads is last.threads:
-                self.file.check_length()
-                if found := last.shortcut(query):
-                    return found
-        arguments = k, effort, recall, threads
+        """As `EdgeANN.search`."""
+        if found := self.search_one(query, k, effort, recall, mask, exact, threads):
+            return found
         given = as_numbers(query, "query")
-        single = given.ndim == 1
-        if not single and given.ndim != 2:
+        if given.ndim not in (1, 2):
             raise InputError(f"A query has the shape (d,) or (n, d), not {given.shape}.")
-        queries = self.space.inward(given[None] if single else given, "query")
-        scope = self._scope(mask)
-        k = min(whole_number("k", k, 1), scope.total)
-        effort = self._effort(k, effort, recall, exact)
-        if threads is not None or not single:
-            threads = checked_threads(threads)
-        self.file.check_length()
-        if not k or not len(queries):
-            shape = len(queries), k
-            rows, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
-        elif len(queries) == 1 or threads is None:
-            rows, distances = self._find(queries, k, effort, scope)
-        else:
-            rows, distances = self._find_many(queries, k, effort, scope, threads)
-        if single and mask is None and effort is not None:
-            self._remember(arguments, k, effort)
-        rows, distances = self.numbering.rows_at(rows), self.space.distances_outward(distances)
-        return (rows[0], distances[0]) if single else (rows, distances)
+        queries = as_float(np.atleast_2d(given))
+        self.space.check_dimension(queries, "query")
+        if mask is not None and not isinstance(mask, Filter):
+            mask = self._filter_from_mask(np.asarray(mask), reused=len(queries) > 1)
+        arguments = (
+            min(whole_number("k", k, 1), MAX_ROWS),
+            0 if effort is None else min(whole_number("effort", effort, 1), MAX_ROWS),
+            0.0 if recall is None else self._checked_recall(recall),
+            bool(exact),
+            mask,
+            1 if threads is None and len(queries) == 1 else checked_threads(threads),
+        )
+        try:
+            rows, distances = self.core.search(queries, *arguments)
+        except UsageError:
+            raise
+        except InputError:
+            self.space.inward(queries, "query")  # names the query, and what is wrong with it
+            raise
+        if self.core.keeps_scale:
+            distances = self.space.unscaled(distances)
+        return (rows[0], distances[0]) if given.ndim == 1 else (rows, distances)
 
-    def _remember(self, arguments: tuple[Any, Any, Any, Any], k: int, effort: int) -> None:
-        """Keep the layout's shortcut, if nothing has to be done before or after its search."""
-        as_built = not self.added and self.alive is None and self.numbering.is_plain
-        as_given = self.space.metric == "euclidean" and not self.space.exponent
-        if as_built and as_given and self.reader and (shortcut := self.reader.shortcut(k, effort)):
-            self._last = Repeat(*arguments, shortcut)
+    def filter(self, rows: ArrayLike | None) -> Filter:
+        """Prepare a bool mask, or row numbers, for any number of searches. None passes all."""
+        if rows is None:
+            return _core.new_filter(self.core)
+        given = _as_array(rows)
+        if given.dtype == bool:
+            return self._filter_from_mask(given, reused=True)
+        return self.core.filter_from_rows(_row_numbers(given))
 
-    def _effort(self, k: int, effort: Any, recall: Any, exact: bool) -> int | None:
-        """What the layout may examine, or None for an exact scan."""
-        if (effort is not None) + (recall is not None) + bool(exact) > 1:
-            raise UsageError("Give only one of effort, recall and exact.")
-        if exact:
-            if self.reader is not None and self.reader.exact_vectors is None:
-                raise UsageError(
-                    "An exact search needs the original vectors, which this index does not keep. "
-                    "Build it with keep_vectors (--keep-vectors), or raise the effort."
-                )
-            return None
-        if effort is not None:
-            wanted = whole_number("effort", effort, 1)
-        else:
-            wanted = widened(self.effort if recall is None else self._effort_for(recall), k)
-        return min(max(wanted, k), self.stored)
+    def check_query(self, vector: ArrayLike) -> None:
+        """Raise what a search for this vector would."""
+        self.space.inward(np.atleast_2d(as_numbers(vector, "query")), "query")
 
-    def _effort_for(self, recall: Any) -> int:
-        recall = checked_recall(recall)
-        if recall > self.curve[-1][1] and not self._warned:
+    def _filter_from_mask(self, mask: NDArray[Any], reused: bool) -> Filter:
+        if mask.dtype != bool or mask.shape != (self.issued,):
+            raise InputError(
+                f"The mask needs one bool for each of the {self.issued:,} row numbers, removed "
+                f"rows included, but has the type {mask.dtype} and the shape {mask.shape}."
+            )
+        return self.core.filter_from_mask(np.ascontiguousarray(mask).view(np.uint8), reused)
+
+    def _checked_recall(self, value: Any) -> float:
+        recall = checked_recall(value)
+        if recall > self.core.best_recall and not self._warned:
             self._warned = True
             logger.warning(
                 "%s reaches a recall of about %.3f at best. For %g, build it with that recall.",
-                *(self.file.path, self.curve[-1][1], recall),
+                *(self.path, self.core.best_recall, recall),
             )
-        return effort_for(self.curve, recall)
+        return recall
 
-    def _scope(self, mask: ArrayLike | None) -> Scope:
-        if mask is None:
-            if self._everything is None:
-                self._everything = self._scope_of(self.alive)
-            return self._everything
-        allowed = np.asarray(mask)
-        if allowed.dtype != bool or allowed.shape != (self.issued,):
-            raise InputError(
-                f"The mask needs one bool for each of the {self.issued:,} row numbers, removed "
-                f"rows included, but has the type {allowed.dtype} and the shape {allowed.shape}."
-            )
-        # Always a copy, so that the caller's other threads cannot change it under the search.
-        allowed = allowed.copy() if self.numbering.is_plain else allowed[self.present]
-        if self.alive is not None:
-            allowed &= self.alive
-        return self._scope_of(allowed)
+    # Rows
 
-    def _scope_of(self, allowed: NDArray[np.bool_] | None) -> Scope:
-        blank = self.blank
-        if len(blank):
-            allowed = np.ones(self.positions, bool) if allowed is None else allowed.copy()
-            blank = np.unique(blank[allowed[blank]])
-            allowed[blank] = False
-        if allowed is None:
-            return Scope(None, self.stored, blank, self.positions)
-        stored = int(np.count_nonzero(allowed[: self.stored]))
-        total = stored + int(np.count_nonzero(allowed[self.stored :])) + len(blank)
-        return Scope(allowed.view(np.uint8), stored, blank, total)
+    def is_live(self, rows: ArrayLike) -> NDArray[np.bool_]:
+        """For each of the row numbers, whether that row is in the index."""
+        given = _as_array(rows)
+        return (self.core.positions_of(_row_numbers(given)) >= 0).reshape(given.shape)
 
-    def _find_many(
-        self, queries: Floats, k: int, effort: int | None, scope: Scope, threads: int
-    ) -> Found:
-        examined = scope.total
-        if effort is not None and scope.mask is None:
-            examined = effort + self.positions - self.stored
-        step = min(_TASK_QUERIES, _TASK_VALUES // (examined * max(self.space.dimension, 64)))
-        step = max(1, min(step, -(-len(queries) // threads)))
-        rows = np.empty((len(queries), k), np.int64)
-        distances = np.empty((len(queries), k), np.float32)
+    def live_rows(self) -> NDArray[np.bool_]:
+        """A new array that says for each row number ever given whether the row is in the index."""
+        alive = self.core.alive()
+        if self.issued == self.positions:
+            return alive
+        live = np.zeros(self.issued, bool)
+        live[self.core.rows_at(np.flatnonzero(alive))] = True
+        return live
 
-        def find(start: int) -> None:
-            span = slice(start, start + step)
-            rows[span], distances[span] = self._find(queries[span], k, effort, scope)
+    def positions_of(self, rows: ArrayLike) -> RowNumbers:
+        """The positions of live rows, in the shape of `rows`; or InputError."""
+        given = _as_array(rows)
+        positions = self.core.positions_of(_row_numbers(given))
+        if positions.size and positions.min() < 0:
+            row = int(given.flat[positions.argmin()])
+            if 0 <= row < self.issued:
+                raise InputError(f"Row {row} is not in the index: it was removed.")
+            raise InputError(f"There is no row {row}: rows are numbered 0 to {self.issued - 1}.")
+        return positions.reshape(given.shape)
 
-        starts = range(0, len(queries), step)
-        list(ordered_map(find, starts, min(threads, len(starts))))
-        return rows, distances
+    @cached_property
+    def blank_positions(self) -> RowNumbers:
+        return self.core.blank()
 
-    def _find(self, queries: Floats, k: int, effort: int | None, scope: Scope) -> Found:
-        """Positions, and distances in the layouts' space."""
-        if self.space.metric != "cosine" or not (len(scope.blank) or _has_zero(queries)):
-            return self._find_directed(queries, k, effort, scope)
-        # A zero vector is at a right angle to every vector but another zero.
-        is_zero = ~queries.any(axis=1)
-        rows = np.tile(scope.blank[:k], (len(queries), 1))
-        distances = np.full(rows.shape, _RIGHT_ANGLE, np.float32)
-        distances[is_zero] = 0
-        if wanted := min(k, scope.total - len(scope.blank)):
-            found = self._find_directed(queries, wanted, effort, scope)
-            found[1][is_zero] = _RIGHT_ANGLE
-            rows, distances = np.hstack([rows, found[0]]), np.hstack([distances, found[1]])
-        order = np.lexsort((rows, distances))[:, :k]
-        return np.take_along_axis(rows, order, 1), np.take_along_axis(distances, order, 1)
+    @property
+    def blank_rows(self) -> RowNumbers:
+        """Under cosine, the rows that are zero vectors."""
+        return self.core.rows_at(self.blank_positions)
 
-    def _find_directed(self, queries: Floats, k: int, effort: int | None, scope: Scope) -> Found:
-        reader, found = self.reader, None
-        if reader is not None and scope.stored and effort is not None:
-            mask = None
-            if scope.mask is not None and scope.stored < self.stored:
-                mask = scope.mask[: self.stored]
-            found = reader.search(queries, min(k, scope.stored), effort, mask, scope.stored)
-            if not self.added:
-                return found
-        nearest = Nearest(queries, k, self.space.metric == "manhattan")
-        if found is not None:
-            nearest.offer(*found)
-        elif reader is not None and scope.stored and reader.exact_vectors is not None:
-            nearest.scan(reader.exact_vectors, 0, scope.mask)
-        first = self.stored
-        for part in self.added:
-            nearest.scan(part, first, scope.mask)
-            first += len(part)
-        if (found := nearest.result()) is None:
-            raise self.file.damaged("a stored vector is not finite")
-        return found
+    # Vectors
+
+    @property
+    def has_originals(self) -> bool:
+        """Whether the vectors are stored whole, and not as codes."""
+        return not self.core.has_codes
+
+    @property
+    def linear_map(self) -> LinearMap | None:
+        """The learned map that every query and addition passes through."""
+        stored = self.space.linear_map
+        return stored and stored._replace(offset=self.space.unscaled(stored.offset))
+
+    def vectors(self, rows: ArrayLike) -> Floats:
+        """Rows in the caller's space, so that each is a query for itself."""
+        positions = self.positions_of(rows)
+        vectors = self.stored_vectors(positions.ravel())
+        if len(self.blank_positions):
+            vectors[np.isin(positions.ravel(), self.blank_positions)] = 0
+        return self.space.outward(vectors).reshape(*positions.shape, self.dimension)
+
+    def stored_vectors(self, positions: RowNumbers) -> Floats:
+        """As the layout was given them: mapped and scaled, and with stand-ins for zero vectors."""
+        return self._read(positions, rotated=False)
+
+    def coordinates(self, rows: ArrayLike) -> Floats:
+        """Rows in the index's own coordinates: mapped, scaled and perhaps rotated.
+
+        Distances between coordinates are those that a search ranks by. Rotating codes back costs
+        many times more than decoding them, so work on many rows is best done here.
+        """
+        positions = self.positions_of(rows).ravel()
+        return self._with_blanks(positions, self._read(positions, rotated=True))
+
+    def to_coordinates(self, vectors: ArrayLike) -> Floats:
+        """The coordinates of (n, d) vectors from outside."""
+        given = np.atleast_2d(as_numbers(vectors, "vectors"))
+        return self.core.rotate(self.space.inward(given, "vector"))
+
+    def blocks(
+        self, size: int = 4096, part: tuple[int, int] = (0, 1)
+    ) -> Iterator[tuple[RowNumbers, Floats]]:
+        """Row numbers and coordinates of every live row, in the order of the file.
+
+        `part=(i, n)` gives the i-th of n shares, for threads or for a sample.
+        """
+        first, stop = (self.positions * at // part[1] for at in (part[0], part[0] + 1))
+        alive = self.core.alive() if self.count < self.positions else None
+        step = max(1, _STREAMED_BYTES * self.positions // self.file.size // size) * size
+        for start in range(first, stop, size):
+            self.check_length()
+            if (start - first) % step == 0:
+                self._release_pages()
+                self._prefetch(start, min(start + 2 * step, stop))
+            positions, block = self._read_in_order(start, min(start + size, stop))
+            if alive is not None and not (live := alive[positions]).all():
+                positions, block = positions[live], block[live]
+            if len(positions):
+                yield self.core.rows_at(positions), self._with_blanks(positions, block)
+        self._release_pages()
+
+    @cached_property
+    def _whole_rows(self) -> list[tuple[int, Floats]]:
+        """The arrays of rows that are not coded, each with its first position."""
+        originals = self.core.originals()
+        parts, first = [] if originals is None else [(0, originals)], self.stored
+        for name in series_names(self.file, ADDED):
+            parts.append((first, self.file.array(name, np.float32, (-1, self.dimension))))
+            first += len(parts[-1][1])
+        return parts
+
+    def _read(self, positions: RowNumbers, rotated: bool) -> Floats:
+        self.check_length()
+        core, many = self.core, len(positions) > _SCATTERED_ROWS
+        vectors = np.empty((len(positions), core.width if rotated else self.dimension), np.float32)
+
+        def in_order(places: RowNumbers, by: NDArray[Any]) -> Iterator[tuple[Any, Any]]:
+            order = np.argsort(by)
+            for start in range(0, len(order), _SCATTERED_ROWS):
+                some = order[start : start + _SCATTERED_ROWS]
+                yield places[some], by[some]
+                if many:
+                    self._release_pages()
+
+        if core.has_codes and len(coded := np.flatnonzero(positions < self.stored)):
+            distinct, inverse = np.unique(positions[coded].astype(np.uint32), return_inverse=True)
+            for places, slots in in_order(coded, core.locate(distinct)[inverse]):
+                vectors[places] = (
+                    core.decode(slots) if rotated else core.unrotate(core.decode(slots))
+                )
+        for first, part in self._whole_rows:
+            inside = np.flatnonzero((positions >= first) & (positions < first + len(part)))
+            for places, rows in in_order(inside, positions[inside] - first):
+                vectors[places] = core.rotate(part[rows]) if rotated else part[rows]
+        return self._finite(vectors)
+
+    def _read_in_order(self, start: int, stop: int) -> tuple[RowNumbers, Floats]:
+        """A range of the layout's slots, which the added rows follow."""
+        coded = min(stop, self.stored) if self.core.has_codes else 0
+        if start >= coded:
+            return np.arange(start, stop), self._read(np.arange(start, stop), rotated=True)
+        positions = self.core.positions_in(start, coded)
+        if positions.max() >= self.stored:
+            raise self.damaged("a leaf names a row that is not there")
+        block = self._finite(self.core.decode(np.arange(start, coded, dtype=np.uint32)))
+        if coded == stop:
+            return positions, block
+        later, rest = self._read_in_order(coded, stop)
+        return np.concatenate([positions, later]), np.concatenate([block, rest])
+
+    def _finite(self, vectors: Floats) -> Floats:
+        if not np.isfinite(vectors).all():
+            raise self.damaged("a stored vector is not finite")
+        return vectors
+
+    def _with_blanks(self, positions: RowNumbers, block: Floats) -> Floats:
+        if len(self.blank_positions):
+            zero = self.core.rotate(np.zeros((1, self.dimension), np.float32))
+            block[np.isin(positions, self.blank_positions)] = zero
+        return block
+
+    def _prefetch(self, start: int, stop: int) -> None:
+        """The mapping has no read-ahead. A layout's large sections run in step with its slots."""
+        for name, section in self.file.sections.items():
+            if name.startswith(self.options.layout) and start < self.stored:
+                first, last = (section.size * at // self.stored for at in (start, stop))
+                self.file.prefetch(name, first, last - first)
+
+    def _release_pages(self) -> None:
+        if self.file.size > _LARGE_FILE:
+            self.file.unmap_pages()
+
+    # The rest of the file
+
+    @property
+    def attached_names(self) -> list[str]:
+        """The catalog's sections."""
+        names = self.file.sections
+        return [name.removeprefix(ATTACHED) for name in names if name.startswith(ATTACHED)]
+
+    def attached(
+        self, name: str, dtype: DTypeLike, shape: tuple[int, ...] = (-1,), *, check: bool = False
+    ) -> NDArray[Any]:
+        """Map one of the catalog's sections, as `IndexFile.array` does."""
+        return self.file.array(ATTACHED + name, dtype, shape, check=check)
+
+    def info(self) -> Json:
+        """As `EdgeANN.info`."""
+        sections: dict[str, int] = {}
+        for name, section in self.file.sections.items():
+            key = name if name.startswith(self.options.layout) else name.partition("/")[0]
+            sections[key] = sections.get(key, 0) + section.size
+        sections["overhead"] = self.file.size - sum(sections.values())
+        options = self.options.to_json()
+        layout = self.file.meta["layout"] or {}
+        options |= {name: layout[name] for name in options.keys() & layout.keys()}
+        options["max_size"] = self.max_size
+        return {
+            "path": str(self.path),
+            "format_version": self.file.header.version,
+            "layout": options.pop("layout"),
+            "metric": options.pop("metric"),
+            "dimension": self.dimension,
+            "learned_map": self.space.linear_map is not None,
+            "rows": self.count,
+            "next_row": self.issued,
+            "added": self.positions - self.stored,
+            "removed": self.positions - self.count,
+            "bytes": self.file.size,
+            "sections": sections,
+            "kernel": self.core.kernel_name,
+            "effort": self.core.effort,
+            "recall": round(recall_at(self.curve, self.core.effort), 4),
+            "curve": [list(point) for point in self.curve],
+            "options": {name: value for name, value in options.items() if value is not None},
+        }
 
 
-def _has_zero(queries: Floats) -> bool:
-    if len(queries) == 1:  # the usual query is settled by its first value, far sooner than any()
-        return not (queries[0, 0] or queries.any())
-    return not queries.any(axis=1).all()
+def exact_neighbours(
+    state: IndexState, queries: ArrayLike, chunks: Iterable[NDArray[Any]], k: int
+) -> RowNumbers:
+    """For each query, the k nearest of at least k vectors, by the index's metric and map.
+
+    The vectors come in chunks of shape (m, d), and are numbered in that order.
+    """
+    stored = state.space.inward(as_numbers(queries, "queries"), "query")
+    parts = np.array_split(stored, min(core_count(), len(stored)))
+    searches = [_core.Nearest(part, k, state.metric == "manhattan") for part in parts]
+    first = 0
+    for chunk in chunks:
+        scan = methodcaller("scan", state.space.inward(chunk, "vector"), first)
+        list(ordered_map(scan, searches, len(searches)))
+        first += len(chunk)
+    results = [found for search in searches if (found := search.result())]
+    if len(results) < len(searches):
+        raise not_finite("A distance between two embeddings")
+    return np.vstack([rows for rows, _ in results])
+
+
+def series_names(file: IndexFile, series: str) -> list[str]:
+    names = (f"{series}/{part}" for part in itertools.count())
+    return list(itertools.takewhile(file.sections.__contains__, names))
+
+
+def _as_array(rows: Any) -> NDArray[Any]:
+    return np.asarray(list(rows) if isinstance(rows, set | frozenset) else rows)
+
+
+def _row_numbers(given: NDArray[Any]) -> RowNumbers:
+    if given.size and given.dtype.kind not in "iu":
+        raise InputError(f"Rows are given by whole numbers, not by {given.dtype} values.")
+    return np.require(given.ravel(), np.int64, ["C", "A"])

@@ -1,28 +1,26 @@
-"""The forest's compiled core. Shapes are checked here, so the C code can trust them."""
+"""Grows and calibrates a forest. Shapes are checked here, so the C code can trust them."""
 
 import numpy as np
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport free, malloc
 
-from rsretrieval.index._nearest cimport (
-    rsr_distance_fn, rsr_distances, rsr_distances_for, rsr_drain, rsr_hit, rsr_kernel, rsr_matrix,
-    rsr_nearest,
-)
+from rsretrieval.index._core cimport rsr_distances, rsr_distances_for, rsr_kernel, rsr_matrix
 
 
 cdef extern from "forest/forest.h" nogil:
-    enum: RSR_OK, RSR_NO_MEMORY, RSR_BAD_TREES, RSR_BAD_VECTORS
+    enum: RSR_SCAN_SHARE
     ctypedef struct rsr_node:
         pass
     ctypedef struct rsr_forest:
         rsr_matrix vectors
         const rsr_node *nodes
         const uint8_t *lists
-        size_t trees, leaf_size, slots, list_bytes, bits
-        rsr_distances kernels
-        rsr_distance_fn distance
+        size_t slots, list_bytes, bits
 
+    void rsr_shape_forest(rsr_forest *forest, rsr_matrix vectors, size_t trees, size_t leaf_size,
+                          int manhattan, int kernel)
+    int rsr_trace(const rsr_forest *forest, size_t row, float radius, size_t most,
+                  int64_t *efforts, size_t k)
     void rsr_list_set(uint8_t *rows, size_t bits, size_t at, uint32_t row)
 
 
@@ -53,25 +51,21 @@ cdef extern from "forest/grow.h" nogil:
     float rsr_split(const rsr_grower *grower, rsr_pair pair, uint32_t *rows, size_t count)
 
 
-cdef extern from "forest/search.h" nogil:
-    enum: RSR_SCAN_SHARE
-    int rsr_search(const rsr_forest *forest, const float *query, size_t effort,
-                   const uint8_t *mask, size_t eligible, rsr_nearest *nearest)
-    int rsr_trace(const rsr_forest *forest, size_t row, float bound, size_t most,
-                  int64_t *efforts, size_t k)
-
-
-class Damaged(Exception):
-    """The stored forest cannot be right."""
+cdef rsr_forest shaped(size_t rows, size_t leaf_size) except *:
+    cdef rsr_forest forest
+    if not rows or not leaf_size:
+        raise ValueError("there are no rows or no leaves")
+    rsr_shape_forest(&forest, rsr_matrix(NULL, rows, 1), 1, leaf_size, 0, 0)
+    return forest
 
 
 def node_slots(rows, leaf_size):
     """The nodes stored for a tree: all places down to its deepest inner node."""
-    return (1 << (-(-rows // leaf_size) - 1).bit_length()) - 1
+    return shaped(rows, leaf_size).slots
 
 
 def list_bytes(rows):
-    return (rows * entry_bits(rows) + 7) // 8 + 7
+    return shaped(rows, 1).list_bytes
 
 
 def scan_from(rows):
@@ -79,17 +73,9 @@ def scan_from(rows):
     return -(-rows // <object>RSR_SCAN_SHARE)
 
 
-cdef size_t entry_bits(rows):
-    return max(1, (rows - 1).bit_length())
-
-
-cdef check(int status):
-    if status == RSR_NO_MEMORY:
+cdef check(bint had_memory):
+    if not had_memory:
         raise MemoryError
-    if status == RSR_BAD_TREES:
-        raise Damaged("a tree holds a row or an offset that cannot be")
-    if status == RSR_BAD_VECTORS:
-        raise Damaged("a stored vector is not finite")
 
 
 cdef rsr_matrix matrix_of(const float[:, ::1] vectors) except *:
@@ -120,13 +106,13 @@ cdef class Tree:
     def grow(self, size_t node, size_t start, size_t stop, bint whole):
         """Split the node that covers order[start:stop], and if `whole` all below it."""
         cdef rsr_grower grower = self.grower
-        cdef int status
+        cdef bint reserved
         with nogil:
-            status = rsr_reserve(&grower, stop - start)
-            if status == RSR_OK:
+            reserved = rsr_reserve(&grower, stop - start)
+            if reserved:
                 rsr_grow(&grower, node, start, stop, whole)
             rsr_release(&grower)
-        check(status)
+        check(reserved)
 
     def split_from(self, pairs):
         """Algorithm 1 on all rows from given candidates, to compare with the paper's text."""
@@ -147,73 +133,33 @@ cdef class Tree:
     def packed_order(self):
         packed = np.zeros(list_bytes(len(self.order)), np.uint8)
         cdef uint8_t[::1] target = packed
-        cdef size_t at, bits = entry_bits(len(self.order))
+        cdef size_t at, bits = shaped(len(self.order), 1).bits
         for at in range(self.grower.vectors.rows):
             rsr_list_set(&target[0], bits, at, self.grower.order[at])
         return packed
 
 
 cdef class Forest:
-    """Stored trees over their vectors."""
+    """Trees that have just been grown, to calibrate them."""
 
     cdef rsr_forest forest
-    cdef bint squared
     cdef object kept  # what the forest points into
 
     def __cinit__(self, vectors, nodes, const uint8_t[:, ::1] lists, leaf_size, bint manhattan):
         cdef const uint32_t[:, :, ::1] node_view = nodes
         cdef rsr_forest *forest = &self.forest
         self.kept = vectors, nodes, lists
-        self.squared = not manhattan
-        forest.vectors = matrix_of(vectors)
-        forest.trees, forest.leaf_size = lists.shape[0], leaf_size
-        if forest.trees < 1 or forest.leaf_size < 1:
-            raise ValueError("there are no trees or no leaves")
-        forest.slots = node_slots(len(vectors), leaf_size)
-        forest.list_bytes, forest.bits = list_bytes(len(vectors)), entry_bits(len(vectors))
-        if (nodes.shape != (forest.trees, forest.slots, 3)
-                or <size_t>lists.shape[1] != forest.list_bytes):
+        if (nodes.shape != (lists.shape[0], node_slots(len(vectors), leaf_size), 3)
+                or lists.shape[1] != list_bytes(len(vectors)) or not lists.shape[0]):
             raise ValueError("the trees do not fit the vectors")
+        rsr_shape_forest(forest, matrix_of(vectors), lists.shape[0], leaf_size, manhattan,
+                         rsr_kernel())
         forest.nodes = <const rsr_node *>&node_view[0, 0, 0] if forest.slots else NULL
         forest.lists = &lists[0, 0]
-        forest.kernels = rsr_distances_for(rsr_kernel())
-        forest.distance = forest.kernels.manhattan if manhattan else forest.kernels.squared
-
-    def search(self, const float[:, ::1] queries, size_t k, size_t effort,
-               const uint8_t[::1] mask, size_t eligible):
-        cdef const uint8_t *allowed = NULL
-        cdef Py_ssize_t q
-        cdef int status = RSR_OK
-        if <size_t>queries.shape[1] != self.forest.vectors.dimension or not 0 < k <= eligible:
-            raise ValueError("the queries do not fit the forest")
-        if mask is not None:
-            if <size_t>mask.shape[0] != self.forest.vectors.rows:
-                raise ValueError("the mask does not fit the forest")
-            allowed = &mask[0]
-        shape = queries.shape[0], k
-        found = np.empty(shape, np.int64), np.empty(shape, np.float32)
-        cdef int64_t[:, ::1] rows = found[0]
-        cdef float[:, ::1] distances = found[1]
-        cdef rsr_nearest nearest = rsr_nearest(<rsr_hit *>malloc(k * sizeof(rsr_hit)), k, 0, 0, 0)
-        if not nearest.hits:
-            raise MemoryError
-        with nogil:
-            for q in range(queries.shape[0]):
-                status = rsr_search(
-                    &self.forest, &queries[q, 0], max(effort, k), allowed, eligible, &nearest)
-                if status != RSR_OK:
-                    break
-                if not rsr_drain(&nearest, self.squared, &rows[q, 0], &distances[q, 0]):
-                    status = RSR_BAD_VECTORS
-                    break
-            free(nearest.hits)
-        check(status)
-        return found
 
     def trace(self, size_t row, float radius, size_t most, int64_t[::1] efforts):
         """Note in `efforts` when a search from a stored row meets the others within `radius`."""
-        cdef float bound = radius * radius if self.squared else radius
-        cdef int status
+        cdef bint traced
         with nogil:
-            status = rsr_trace(&self.forest, row, bound, most, &efforts[0], efforts.shape[0])
-        check(status)
+            traced = rsr_trace(&self.forest, row, radius, most, &efforts[0], efforts.shape[0])
+        check(traced)

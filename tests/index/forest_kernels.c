@@ -2,7 +2,6 @@
 #include <stdio.h>
 
 #include "forest/grow.h"
-#include "forest/search.h"
 
 #define REQUIRE(condition) \
     if (!(condition)) printf("line %d: %s\n", __LINE__, #condition), exit(1)
@@ -42,31 +41,33 @@ static void check_kernels(rsr_distances kernels) {
 }
 
 /* A tree grown with one set of kernels must give the same hits under the other. */
-static void check_forest(rsr_distances grown, rsr_distances other) {
+static void check_forest(int grown, int other) {
     static rsr_node nodes[SLOTS];
     static uint32_t order[ROWS];
     uint8_t list[ROWS * BITS / 8 + 8] = {0}, stop = 0;
-    rsr_grower g = {.vectors = {values, ROWS, DIMENSION}, .kernels = grown, .leaf_size = LEAF,
-                    .candidates = 4, .stop = &stop, .nodes = nodes, .order = order};
+    rsr_grower g = {.vectors = {values, ROWS, DIMENSION}, .kernels = rsr_distances_for(grown),
+                    .leaf_size = LEAF, .candidates = 4, .stop = &stop, .nodes = nodes, .order = order};
     for (uint32_t row = 0; row < ROWS; row++) order[row] = row;
-    REQUIRE(rsr_reserve(&g, ROWS) == RSR_OK);
+    REQUIRE(rsr_reserve(&g, ROWS));
     rsr_grow(&g, 0, 0, ROWS, 1);
     rsr_release(&g);
     for (size_t at = 0; at < ROWS; at++) rsr_list_set(list, BITS, at, order[at]);
     for (size_t row = 0; row < ROWS; row += 50) {
         int64_t rows[2][K], efforts[1] = {0};
         for (int turn = 0; turn < 2; turn++) {
-            const rsr_distances kernels = turn ? other : grown;
-            const rsr_forest f = {g.vectors, nodes, list, 1, LEAF, SLOTS, sizeof list, BITS,
-                                  kernels, kernels.squared};
-            rsr_hit hits[K];
+            static uint64_t scratch[1 << 12];
+            rsr_forest f;
+            rsr_shape_forest(&f, g.vectors, 1, LEAF, 0, turn ? other : grown);
+            REQUIRE(f.slots == SLOTS && f.bits == BITS && f.list_bytes <= sizeof list);
+            f.nodes = nodes, f.lists = list;
+            const rsr_layout layout = rsr_forest_layout(&f);
+            const rsr_plan plan = {.k = K, .effort = 99, .eligible = ROWS};
             float distances[K];
-            rsr_nearest nearest = {.hits = hits, .k = K};
-            REQUIRE(rsr_search(&f, rsr_row(&f.vectors, row), 99, NULL, ROWS, &nearest) == RSR_OK);
-            REQUIRE(rsr_drain(&nearest, 1, rows[turn], distances));
+            REQUIRE(layout.scratch_size(&f, &plan) <= sizeof scratch);
+            REQUIRE(!layout.search(&f, &plan, rsr_row(&f.vectors, row), scratch, rows[turn], distances, NULL));
             REQUIRE(rows[turn][0] == (int64_t)row && distances[0] == 0);
             /* Calibration must not count a row as its own neighbour. */
-            REQUIRE(rsr_trace(&f, row, 0, 200, efforts, 1) == RSR_OK && efforts[0] == 0);
+            REQUIRE(rsr_trace(&f, row, 0, 200, efforts, 1) && efforts[0] == 0);
         }
         REQUIRE(memcmp(rows[0], rows[1], sizeof rows[0]) == 0);
     }
@@ -81,6 +82,6 @@ int main(void) {
     REQUIRE((best.squared == scalar.squared) == (rsr_best_kernel() == RSR_SCALAR));
     check_kernels(scalar);
     check_kernels(best);
-    check_forest(best, scalar);
+    check_forest(rsr_best_kernel(), RSR_SCALAR);
     printf("%s agrees\n", rsr_kernel_name(rsr_best_kernel()));
 }

@@ -2,9 +2,10 @@
 
     python tests/index/fuzz.py --sanitize --runs 100000 --seed 7
 
---sanitize first builds a copy of the package under AddressSanitizer (gcc on Linux). Most damage
-gets right checksums, so that it reaches the compiled code. Each run has its own seed, so
-`--first RUN` takes up a failure from there.
+--sanitize (gcc on Linux) first gives ten times as many runs to the C library alone, under the
+address and undefined-behaviour sanitizers; --library does only that. It then builds a copy of the
+package under AddressSanitizer. Most damage gets right checksums, so that it reaches the code behind
+them. Each run has its own seed, so `--first RUN` takes up a failure from there.
 """
 
 import argparse
@@ -27,9 +28,10 @@ import numpy as np
 
 from rsretrieval import RSRetrievalError
 from rsretrieval.index import EdgeANN, _core
-from rsretrieval.index._container import IndexFile
+from rsretrieval.index.store import BuildOptions, IndexState, build_index
 from support.index_files import put_together, take_apart, with_header
-from support.vectors import clustered
+from support.native import compile_c
+from support.vectors import clustered, random_map
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 ODD_WORDS = [0, 1, 0xFFFFFFFF, 0x7FFFFFFF, 0x80000000, 0x7F800000, 0x7FC00000, 0x7F7FFFFF, 0xFFFF]
@@ -49,13 +51,21 @@ def originals(folder, layouts):
             vectors[1] = 0
             options = {"trees": 2} if layout == "forest" else {"keep_vectors": count == 700}
             path = folder / f"{layout}-{count}.rsr"
-            index = EdgeANN.build(vectors[:count], path, layout=layout, metric=metric, **options)
+            options = BuildOptions.checked(layout=layout, metric=metric, **options)
+            build_index(
+                vectors[:count], path, options, None, random_map(9) if count > 700 else None
+            )
+            index = EdgeANN.open(path)
             if count == 700:
                 index.remove([5, 6, 80])
                 index.compact()
                 index.add(vectors[count:])
                 index.remove([7, count + 1])
             yield path.read_bytes(), *take_apart(path), vectors[:3] + 0.1
+    for path in sorted((CHECKOUT / "tests" / "released").glob("*/*.rsr")):
+        info = EdgeANN.open(path).info()
+        if info["layout"] == "packed" and "packed" in layouts and "records" not in info["sections"]:
+            yield path.read_bytes(), *take_apart(path), clustered(3, info["dimension"])
 
 
 def mutate_bytes(random, data):
@@ -125,6 +135,8 @@ def exercise(random, path, queries):
             rows, distances = index.search(queries, threads=1, **how)
             assert ((rows >= 0) & (rows < info["next_row"])).all() and not np.isnan(distances).any()
             index.vectors(rows[:, :20])
+        if random.random() < 0.2:
+            assert all(np.isfinite(block).all() for _, block in IndexState(path).blocks())
         if random.random() < 0.1:
             index.add(queries)
             index.compact(threads=1)
@@ -135,15 +147,6 @@ def fuzz(options):
     logging.disable()
     warnings.simplefilter("ignore", RuntimeWarning)  # numpy's, on numbers that we made absurd
     faulthandler.enable()
-    # The sanitizer cannot see an overrun from one part of a mapping into the next.
-    mapped = IndexFile.array
-
-    def on_the_heap(*args, **kwargs):
-        array = mapped(*args, **kwargs).copy()
-        array.flags.writeable = False
-        return array
-
-    IndexFile.array = on_the_heap
     outcomes = collections.Counter()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "damaged.rsr"
@@ -170,11 +173,24 @@ def fuzz(options):
     )
 
 
+def fuzz_library(options, runs):
+    with tempfile.TemporaryDirectory() as folder:
+        files = []
+        for data, *_ in originals(Path(folder), options.layout or ["forest", "packed"]):
+            files.append(Path(folder) / f"{len(files)}.rsr")
+            files[-1].write_bytes(data)
+        program = compile_c(Path(__file__).with_name("fuzz_library.c"), "sanitized", folder)
+        numbers = map(str, (options.seed, options.first, runs))
+        return subprocess.run([program, *numbers, *files]).returncode
+
+
 def fuzz_sanitized(arguments):
     with tempfile.TemporaryDirectory() as folder:
         skipped = shutil.ignore_patterns("*.so", "__pycache__")
         shutil.copytree(CHECKOUT / "rsretrieval", Path(folder) / "rsretrieval", ignore=skipped)
-        shutil.copytree(CHECKOUT / "core", Path(folder) / "core")
+        shutil.copytree(
+            CHECKOUT / "core", Path(folder) / "core", ignore=shutil.ignore_patterns("build")
+        )
         shutil.copy(CHECKOUT / "setup.py", folder)
         build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace", "-j", "2"]
         subprocess.run(build, cwd=folder, env=os.environ | {"RSR_SANITIZE": "1"}, check=True)
@@ -191,13 +207,17 @@ def fuzz_sanitized(arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--sanitize", action="store_true")
+    parser.add_argument("--library", action="store_true")
     parser.add_argument("--layout", action="append", choices=["forest", "packed"])
     parser.add_argument("--runs", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    if options.library:
+        sys.exit(fuzz_library(options, options.runs))
     if options.sanitize:
-        sys.exit(fuzz_sanitized([word for word in sys.argv[1:] if word != "--sanitize"]))
+        others = [word for word in sys.argv[1:] if word != "--sanitize"]
+        sys.exit(fuzz_library(options, 10 * options.runs) or fuzz_sanitized(others))
     if "ASAN_OPTIONS" in os.environ:
         assert b"__asan_" in Path(_core.__file__).read_bytes(), "this build is not sanitized"
     elif sys.platform == "linux":  # a huge allocation then fails, with a MemoryError

@@ -74,8 +74,8 @@ def test_truncation_under_an_open_index_is_an_error_and_no_signal(build, path):
 
 
 def test_a_newer_format_is_refused_by_name(updated):
-    updated.write_bytes(with_header(updated.read_bytes(), version=2))
-    with pytest.raises(FormatError, match=r"format version 2, newer than the version 1.*Upgrade"):
+    updated.write_bytes(with_header(updated.read_bytes(), version=3))
+    with pytest.raises(FormatError, match=r"format version 3, newer than the version 2.*Upgrade"):
         EdgeANN.open(updated)
 
 
@@ -99,12 +99,15 @@ def test_a_forest_names_content_that_cannot_be(path, name):
         EdgeANN.open(path).search(VECTORS[0])
 
 
-def test_opening_reads_little(build, path, monkeypatch):
+@pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs /proc")
+def test_opening_reads_little(build, path):
+    def bytes_read():
+        return int(Path("/proc/self/io").read_text().split()[1])
+
     build(np.random.default_rng(0).normal(size=(4000, 64)), exact=True)
-    read, pread = [], os.pread
-    monkeypatch.setattr(os, "pread", lambda *args: read.append(args[1]) or pread(*args))
+    before = bytes_read()
     EdgeANN.open(path)
-    assert 0 < sum(read) < path.stat().st_size / 5
+    assert 500 < bytes_read() - before < path.stat().st_size / 5
 
 
 def test_a_short_seeded_fuzz(layout):

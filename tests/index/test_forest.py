@@ -143,4 +143,4 @@ def test_max_size_costs_trees_unless_they_were_asked_for(path):
 @pytest.mark.parametrize("target", TARGETS)
 def test_simd_kernels_agree_with_scalar(target, tmp_path):
     printed = run_c(Path(__file__).with_name("forest_kernels.c"), target, tmp_path)
-    assert printed.endswith("neon agrees\n" if target == "aarch64" else " agrees\n")
+    assert printed.endswith(" agrees\n") and (target == "host" or "scalar" not in printed)

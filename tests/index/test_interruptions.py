@@ -158,6 +158,17 @@ def test_ctrl_c_stops_a_build_and_leaves_the_former_index(build, layout, path, t
     assert threading.active_count() <= running
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+@isolated
+def test_ctrl_c_stops_a_batch(build, threads):
+    index = build(np.random.default_rng(0).random((20_000, 4)), exact=True, leaf_size=5000)
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    queries = np.zeros((10_000_000, 4), np.float32)  # many minutes of work
+    signal.setitimer(signal.ITIMER_PROF, 0.1)
+    with pytest.raises(KeyboardInterrupt):
+        index.search(queries, 1, exact=True, threads=threads)
+
+
 def test_an_interrupted_map_aborts_the_running_calls_and_drops_the_rest():
     stop, begun = threading.Event(), []
 

@@ -1,12 +1,14 @@
 import logging
+import threading
 
 import numpy as np
 import pytest
 
+from rsretrieval import _atomic
 from rsretrieval._errors import InputError, StorageError, UsageError
 from rsretrieval.index import EdgeANN
 from rsretrieval.index._build_options import BuildOptions
-from rsretrieval.index.store import Attachment, build_index
+from rsretrieval.index.store import Attachment, Editor, Streamed, build_index
 from support.vectors import assert_well_formed, clustered, recall_of
 
 VECTORS, QUERIES = clustered(6000), clustered(300, seed=1)
@@ -149,7 +151,11 @@ def test_there_is_a_hint_once_added_rows_cost_time(build, caplog):
         index.add(VECTORS[:100])
         assert "Compact" not in caplog.text
         index.add(VECTORS[:1000])
-        assert "Compact" in caplog.text
+        assert caplog.text.count("Compact") == 1
+        index.add(VECTORS[0])
+        assert caplog.text.count("Compact") == 1
+        index.add(VECTORS[:1000])
+        assert caplog.text.count("Compact") == 2
 
 
 def test_attached_records_are_committed_with_the_rows(layout, path):
@@ -159,7 +165,9 @@ def test_attached_records_are_committed_with_the_rows(layout, path):
     with pytest.raises(UsageError, match=r"Catalog\.add"):
         index.add(VECTORS[50])
     with index._edit() as edit:
-        edit.append(VECTORS[50], [0], Attachment({"n": 2}, {"a": b"two", "c": None}))
+        edit.append(
+            VECTORS[50], [0], Attachment({"n": 2}, {"a": Streamed(3, [b"t", b"wo"]), "c": None})
+        )
     index.compact()
     snapshot = EdgeANN.open(path)._snapshot()
     assert snapshot.attached_meta == {"n": 2}
@@ -167,3 +175,92 @@ def test_attached_records_are_committed_with_the_rows(layout, path):
     assert snapshot.attached("a", np.uint8).tobytes() == b"two"
     assert snapshot.attached("b", np.int64).tolist() == [0, 1, 2, 3]
     assert np.flatnonzero(snapshot.live_rows()).tolist() == list(range(1, 51))
+
+
+@pytest.fixture
+def no_syncs(monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda _: None)
+
+
+def test_single_adds_grow_the_file_in_proportion(path, no_syncs):
+    vectors = np.random.default_rng(0).normal(size=(520, 768)).astype(np.float32)
+    options, padding = BuildOptions.checked(metric="cosine"), {"long": "x" * 3000}
+    build_index(vectors[:20], path, options, Attachment(padding, {"kept": b"whole"}))
+    index, early, start = EdgeANN.open(path), EdgeANN.open(path), path.stat().st_size
+    for row in range(20, 520):
+        with index._edit() as edit:
+            gone = [row - 10] if row % 50 == 0 else None
+            assert edit.append(vectors[row] * (row != 77), gone, Attachment(padding, {})) == row
+        assert path.stat().st_size < 300_000 + 1.4 * (start + vectors[20:row].nbytes)
+    assert path.stat().st_size < 3e6 and len(early) == 20
+    early.remove([0])  # a copy of the file is not a rebuild
+    early.verify()
+    rows = np.setdiff1d(np.arange(1, 520), [77, *range(40, 520, 50)])
+    np.testing.assert_array_equal(early.search(vectors[rows], 1)[0].ravel(), rows)
+    assert len(early) == len(rows) + 1 and not early.vectors(77).any()
+    assert early._snapshot().attached("kept", np.uint8).tobytes() == b"whole"
+
+
+@pytest.mark.parametrize("fault", ["damage", "no room"])
+def test_an_update_stands_if_the_file_cannot_be_copied(path, fault, monkeypatch, caplog):
+    sections = {"kept": bytes(100_000), "replaced": bytes(400_000)}
+    build_index(VECTORS[:50], path, BuildOptions.checked(), Attachment({}, sections))
+    index = EdgeANN.open(path)
+    if fault == "damage":
+        with path.open("r+b") as file:
+            file.seek(index._snapshot().file.sections["records/kept"].offset)
+            file.write(b"!")
+    else:
+        monkeypatch.setattr("pathlib.Path.replace", lambda *_: open("/dev/null/x"))  # noqa: PTH123, SIM115
+    with index._edit() as edit:
+        edit.append(VECTORS[50], None, Attachment({}, {"replaced": None}))
+    assert len(index) == len(EdgeANN.open(path)) == 51 and path.stat().st_size > 500_000
+    assert list(path.parent.iterdir()) == [path]
+    assert ("records/kept" in caplog.text) == (fault == "damage")
+
+
+@pytest.mark.parametrize("moment", ["before it reads the new file", "before it keeps the state"])
+def test_a_row_removed_just_as_a_compaction_ends_stays_removed(build, moment, monkeypatch):
+    index = build(VECTORS[:50])
+    remover = threading.Thread(target=index.remove, args=([7],))
+
+    def then_remove(function):
+        def call(*args, **kwargs):
+            function(*args, **kwargs)
+            if remover.ident is None:
+                remover.start()
+                remover.join(0.3)
+
+        return call
+
+    if moment == "before it reads the new file":
+        monkeypatch.setattr(_atomic, "release", then_remove(_atomic.release))
+    else:
+        monkeypatch.setattr(Editor, "compact", then_remove(Editor.compact))
+    index.compact()
+    remover.join()
+    assert len(index) == 49 and 7 not in index.search(VECTORS[7])[0]
+
+
+def test_a_build_warns_of_the_updates_that_it_discards(build, caplog):
+    for compacted in (False, True):
+        index = build(VECTORS[:50])
+        caplog.clear()
+        index.compact()
+        index = build(VECTORS[:50])
+        assert not caplog.text
+        index.add(VECTORS[50:53])
+        index.remove([1, 51])
+        if compacted:
+            index.compact()
+        build(VECTORS[:50])
+        assert "3 added and 2 removed" in caplog.text
+
+
+def test_a_compaction_warns_when_it_passes_max_size(build, caplog):
+    index = build(VECTORS[:500], max_size=100_000)
+    index.compact()
+    assert "max_size" not in caplog.text
+    index.add(VECTORS[500:3000])
+    index.compact()
+    assert "more than the max_size of 100,000" in caplog.text

@@ -1,5 +1,6 @@
 """Rewrites .rsr files by hand, as damage or another writer would."""
 
+import struct
 import zlib
 
 from rsretrieval.index import _container
@@ -36,6 +37,6 @@ def put_together(path, sections, meta, start=0):
 
 def with_header(data, **fields):
     """The bytes of a file with other header fields, under right header and table checksums."""
-    header = _container.unpack_header(data)[0]._replace(**fields)
+    header = _container.Header(*struct.unpack_from("<IIQQII", data, 8))._replace(**fields)
     header = header._replace(table_crc=zlib.crc32(data[header.table_offset : header.end]))
     return _container.pack_header(header) + data[_container.HEADER_SIZE :]

@@ -1,16 +1,26 @@
-"""Compiles and runs C programs that check the kernels, here and on emulated 64-bit ARM."""
+"""Builds core/ and the C programs that check it, and runs them here and on emulated 64-bit ARM."""
 
+import atexit
+import functools
 import importlib
 import os
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
 
 CORE = Path(__file__).resolve().parents[2] / "core"
 TARGETS = ("host", "aarch64")
-_FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wextra", "-Werror"]
+_FLAGS = ["-Wall", "-Wextra", "-Werror"]
+_SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# The compiler, its flags, and what runs its programs.
+_TOOLS = {
+    "host": ("cc", ["-O3"], []),
+    "aarch64": ("aarch64-linux-gnu-gcc", ["-O2", "-static"], ["qemu-aarch64"]),
+    "sanitized": ("gcc", ["-O1", "-g", *_SANITIZERS], []),
+}
 
 
 def unavailable(reason):
@@ -20,36 +30,43 @@ def unavailable(reason):
     pytest.skip(reason)
 
 
-def run_c(source, target, folder):
-    """Build `source` for one of TARGETS in `folder`, run it and return what it prints.
-
-    Headers are found from core/, as in `#include "forest/walk.h"`.
-    """
-    compiler, runner = ["cc"], []
-    if target == "aarch64":
-        compiler, runner = ["aarch64-linux-gnu-gcc", "-static"], ["qemu-aarch64"]
-    for tool in [compiler[0], *runner]:
+def runner(target):
+    """What to put before the name of a program that was built for `target`."""
+    compiler, _, emulator = _TOOLS[target]
+    for tool in ["make", compiler, *emulator]:
         if not shutil.which(tool):
-            unavailable(f"needs {tool} (Debian: gcc-aarch64-linux-gnu, qemu-user)")
+            unavailable(f"needs {tool} (Debian: make, gcc-aarch64-linux-gnu, qemu-user)")
+    return emulator
+
+
+@functools.cache
+def built_core(target):
+    """A folder with librsr.a and rsr-search for one of TARGETS, or "sanitized"."""
+    runner(target)
+    compiler, flags, _ = _TOOLS[target]
+    folder = tempfile.mkdtemp(prefix="rsr-core-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    settings = [f"BUILD={folder}", f"CC={compiler}", f"CFLAGS={' '.join(flags + _FLAGS)}"]
+    _run(["make", "-j2", "-C", CORE, *settings])
+    return Path(folder)
+
+
+def compile_c(source, target, folder, flags=()):
+    """Build `source` with the library. Headers are found from core/, as "forest/walk.h"."""
+    library, (compiler, own, _) = built_core(target) / "librsr.a", _TOOLS[target]
     program = Path(folder) / f"{Path(source).stem}-{target}"
-    _run(
-        [
-            *compiler,
-            *_FLAGS,
-            "-D_GNU_SOURCE",
-            f"-I{CORE}",
-            f"-I{CORE.parent}/rsretrieval/index",
-            source,
-            "-o",
-            program,
-            "-lm",
-        ]
-    )
-    return _run([*runner, program])
+    needed = ["-D_GNU_SOURCE", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi", f"-I{CORE}"]
+    _run([compiler, *own, *_FLAGS, *needed, *flags, source, library, "-o", program, "-lm"])
+    return program
+
+
+def run_c(source, target, folder, arguments=(), flags=()):
+    """Build `source` in `folder`, run it and return what it prints."""
+    return _run([*runner(target), compile_c(source, target, folder, flags), *arguments])
 
 
 def _run(command):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, f"{command}: {done.returncode}\n{done.stdout}{done.stderr}"
     return done.stdout
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from rsretrieval.index.store import LinearMap
+
 
 def clustered(rows, dimension=32, seed=0):
     """Overlapping clusters with a falling spectrum. All seeds draw from one distribution."""
@@ -11,6 +13,14 @@ def clustered(rows, dimension=32, seed=0):
     random = np.random.default_rng(seed)
     points = centres[random.integers(20, size=rows)] + 0.7 * random.normal(size=(rows, dimension))
     return (points @ mix + 2).astype(np.float32)
+
+
+def random_map(dimension, offset=1):
+    """A map that shrinks some directions and stretches others."""
+    random = np.random.default_rng(0)
+    axes = np.linalg.qr(random.normal(size=(dimension, 5)))[0].T
+    parts = offset * random.normal(size=dimension), axes, np.array([0.1, 0.5, 2, 9, 20])
+    return LinearMap(*(part.astype(np.float32) for part in parts))
 
 
 def all_distances(vectors, queries, metric="euclidean"):
