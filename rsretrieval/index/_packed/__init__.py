@@ -1,7 +1,6 @@
 """The default layout: one anchor-pair tree, with compressed rows in the order of its leaves."""
 
 from rsretrieval.index._packed._compaction import compact
-from rsretrieval.index._packed._packed_reader import Reader
 from rsretrieval.index._packed._packing import build
 
-__all__ = ["Reader", "build", "compact"]
+__all__ = ["build", "compact"]
