@@ -1,6 +1,12 @@
+import json
 import re
 import shlex
+import subprocess
 import sys
+from pathlib import Path
+
+import pytest
+import shapely
 
 from support.commands import found, refusal, succeed
 from support.native import optional
@@ -13,9 +19,16 @@ LOOKALIKES = {
 }
 
 
-def test_the_demo_finds_places_that_look_alike(tmp_path):
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """Its folder, and what it printed."""
     optional("mpl_toolkits.basemap_data")
-    printed = succeed("demo", "-o", tmp_path).stdout
+    folder = tmp_path_factory.mktemp("newcomer") / "demo"
+    return folder, succeed("demo", "-o", folder).stdout
+
+
+def test_the_demo_finds_places_that_look_alike(demo):
+    folder, printed = demo
     for place, regions in LOOKALIKES.items():
         [table] = [part for part in printed.split("\n\n") if place in part]
         hits = re.findall(r"(-?[\d.]+),(-?[\d.]+) +(blue_marble\S+)", table)
@@ -26,11 +39,33 @@ def test_the_demo_finds_places_that_look_alike(tmp_path):
         ]
         assert len(inside) >= 2, table
         options = shlex.split(table.splitlines()[0].partition(": ")[2])
-        again = found(tmp_path / "blue_marble.rsr", *options, "-k", len(hits))
+        again = found(folder / "blue_marble.rsr", *options, "-k", len(hits))
         assert again == [name for _, _, name in hits]
-    assert (tmp_path / "hits.html").read_text().count("<img") == 24
+    assert (folder / "hits.html").read_text().count("<img") == 24
 
 
 def test_without_the_map_it_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "mpl_toolkits.basemap_data", None)
     assert '".[demo]"' in refusal("demo", "-o", tmp_path)
+
+
+def test_the_tutorial_runs_as_it_is_written(demo):
+    optional("torch")
+    home = demo[0].parent
+    page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text()
+    for name, script in re.findall(r"as `(\w+\.py)`.*?```python\n(.*?)```", page, re.DOTALL):
+        (home / name).write_text(script)
+    programs = 'python() { "$0" "$@"; }; rsretrieval() { "$0" -m rsretrieval "$@"; }\n'
+    commands = programs + "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    done = subprocess.run(
+        ["bash", "-ec", commands, sys.executable], cwd=home, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+    features = json.loads((home / "deserts.geojson").read_text())["features"]
+    layer = shapely.union_all([shapely.geometry.shape(it["geometry"]) for it in features])
+    assert shapely.contains_xy(layer, [(-6, 24), (10, 28), (46, 24), (126, -24)]).all()
+    assert not shapely.contains_xy(layer, [(-66, -4), (22, 0), (10, 48), (-42, 72), (-30, 0)]).any()
+    assert (home / "leaks.html").read_text().count("copy") >= 3
+    assert len((home / "clean.csv").read_text().splitlines()) == 1 + 80
+    assert done.stdout.endswith("{'desert': 27, 'forest': 30}\n")
