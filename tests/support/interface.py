@@ -35,7 +35,7 @@ def members(name, value):
             promises[f"{name}.{member}"] = "method"
         elif not member.startswith("_") and (member in fields or not inherited):
             found = None if member in fields else getattr(value, member)
-            if inspect.isroutine(found):
+            if inspect.isfunction(found) or inspect.ismethod(found):
                 promises |= members(f"{name}.{member}", found)
             else:
                 promises[f"{name}.{member}"] = "attribute"
