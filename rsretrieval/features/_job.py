@@ -27,6 +27,7 @@ from rsretrieval.features._folder._ledger import Shard
 from rsretrieval.features._folder._parts import PartFormat
 from rsretrieval.features._folder._reconcile import Reconciliation
 from rsretrieval.features._folder._skip_report import Report, reporting
+from rsretrieval.features._imported._vector_rasters import ALPHAEARTH_BANDS
 from rsretrieval.features._provenance import Provenance
 from rsretrieval.features._ray import embed_on_ray, ray_session
 from rsretrieval.features._samples import sample_pixels
@@ -152,6 +153,11 @@ def embed(
     else:
         loaded = load_encoder(model, **tuning)
     binding = _Binding(dataset, loaded, stored, folder)
+    if [band.upper() for band in binding.encoder.spec["bands"]] == list(ALPHAEARTH_BANDS):
+        logger.warning(
+            "These rasters are AlphaEarth embeddings, and are now being embedded as if they were "
+            "imagery. To search by their own vectors, give them to `rsretrieval index` instead."
+        )
     inventory = Inventory(dataset, progress=progress)
     comparison = Comparison(folder, dataset, inventory, binding.agree, **pace)
     obsolete = comparison.parts if binding.starts_afresh(comparison) else []

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import zipfile
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -12,8 +13,10 @@ from rsretrieval.datasets import open_dataset
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.features import _job
 from rsretrieval.features.embeddings import open_features
-from support.jobs import Colour, collection, paint, part_bytes, read_all, run, stored
+from support.jobs import Colour, collection, paint, part_bytes, read_all, run, stop_at, stored
 from support.pixel_files import UTM, noise, write_raster
+from support.scenery import write_scenery
+from support.stac_server import file_server, write_catalog, write_item
 
 pytestmark = pytest.mark.usefixtures("small_parts")
 
@@ -255,3 +258,56 @@ def test_a_shard_takes_the_measurements_of_one_that_overtook_it(source, output, 
     monkeypatch.setattr(_job, "Inventory", overtaken)
     late = run(dataset, output, model="builtin")
     assert (late.embedded, late.unchanged) == (4, 2)
+
+
+def test_lite_gives_the_same_rows_in_shards(source, tmp_path):
+    write_scenery(source, 6)
+    run(source, tmp_path / "whole", model="lite")
+    for number in range(2):
+        run(source, tmp_path / "sharded", model=None if number else "lite", shard=(number, 2))
+    whole, sharded = (open_features(tmp_path / name) for name in ("whole", "sharded"))
+    assert whole.provenance.encoder == sharded.provenance.encoder
+    np.testing.assert_allclose(whole.vectors(), sharded.vectors(), atol=1e-5)
+
+
+def test_a_job_resumes_inside_an_archive_and_keeps_its_rows_while_that_is_damaged(
+    source, output, tmp_path
+):
+    colours = collection(tmp_path / "loose", 20)
+    paint(source / "beside.png", (1, 1, 1))
+    with zipfile.ZipFile(source / "x.zip", "w") as archive:
+        for name in colours:
+            archive.write(tmp_path / "loose" / name, name)
+    with pytest.raises(KeyboardInterrupt):
+        run(source, output, model=stop_at(2))
+    assert run(source, output).embedded == 13
+    expected = {f"x.zip/{name}": rgb for name, rgb in colours.items()} | {"beside.png": [1, 1, 1]}
+    assert stored(output) == expected
+    (source / "x.zip").write_bytes((source / "x.zip").read_bytes()[:100])
+    assert (run(source, output).bad, stored(output)) == (1, expected)
+
+
+def test_a_remote_catalog_resumes_and_loses_no_row_to_an_outage(source, output, monkeypatch):
+    monkeypatch.setenv("RSR_HTTP_RETRIES", "0")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    home = source / "resuming"
+    for name in "abc":
+        write_item(home / name)
+    write_catalog(home / "more.json", item=["c/item.json"])
+    write_catalog(home / "catalog.json", item=["a/item.json", "b/item.json"], child=["more.json"])
+    with file_server(source) as server:
+
+        def counts(token, failing=None):
+            server.token = token
+            server.faults.clear()
+            server.faults[f"resuming/{failing}"].extend([500] * 99)
+            summary = run(f"{server.url}/resuming/catalog.json?{token}", output)
+            written = [path for path in output.parent.glob("features*/**/*") if path.is_file()]
+            written += output.parent.glob("*.csv")
+            assert not [path for path in written if b"s3cr3t" in path.read_bytes()]
+            return summary.embedded, summary.bad, summary.scenes
+
+        assert counts("sig=s3cr3t1", failing="b/red.tif") == (2, 1, 2)
+        assert counts("sig=s3cr3t2") == (1, 0, 3)
+        assert counts("sig=s3cr3t3", failing="more.json") == (0, 1, 3)
+    assert "s3cr3t" not in str(pq.read_table(output).to_pylist())

@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from rsretrieval import Catalog, RSRetrievalError
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.features.embeddings import holds_embeddings, open_features
-from support.jobs import paint, read_all
+from support.jobs import paint, read_all, run
 from support.native import optional
 
 VECTORS = np.arange(60, dtype="float32").reshape(3, 20)
@@ -445,3 +445,8 @@ def test_narrow_vectors_take_no_more_disk_than_they_need(file, dtype):
     _, vectors = read_all(write(file, {"embedding": [*VECTORS.astype(dtype), None]}))
     assert vectors.dtype == dtype
     np.testing.assert_array_equal(vectors, VECTORS)
+
+
+def test_embedding_alphaearth_as_imagery_gets_a_warning(tmp_path, caplog):
+    run(alphaearth(tmp_path / "a.tif", np.ones((64, 2, 2), "int8")), tmp_path / "features")
+    assert "give them to `rsretrieval index`" in caplog.text

@@ -24,8 +24,8 @@ from rsretrieval.features._imported._null_vectors import ImportedFeatures
 logger = logging.getLogger(__name__)
 
 RASTER_SUFFIXES = (".tif", ".tiff")
-DEFAULT_TILE = 64
-_BANDS = tuple(f"A{number:02}" for number in range(64))
+_DEFAULT_TILE = 64
+ALPHAEARTH_BANDS = tuple(f"A{number:02}" for number in range(64))
 _NODATA = -128
 _LEAST_VALID = 0.5  # of a tile's pixels, as for imagery
 _READ_SIDE = 1024  # Tiles that start in one square of this side are read together.
@@ -45,10 +45,10 @@ def is_alphaearth(path: Path) -> bool:
 class RasterFeatures(ImportedFeatures):
     """A tile's vector is the mean of its pixels' vectors, brought to unit length."""
 
-    dimension = len(_BANDS)
+    dimension = len(ALPHAEARTH_BANDS)
 
     def __init__(self, path: Path, files: list[Path], tile: int | None, stride: int | None) -> None:
-        tile = DEFAULT_TILE if tile is None else tile
+        tile = _DEFAULT_TILE if tile is None else tile
         self.tiling = {"tile": tile, "stride": tile if stride is None else stride}
         for name, value in self.tiling.items():
             if not isinstance(value, int) or value < 1:
@@ -119,10 +119,10 @@ class RasterFeatures(ImportedFeatures):
 def _pooled(raster: Any, tiles: list[Window]) -> NDArray[np.float32]:
     (left, top, width, height), last = tiles[0], tiles[-1]
     area = raster.read(window=((top, last.row + height), (left, last.column + width)))
-    vectors = np.full((len(tiles), len(_BANDS)), np.nan, np.float32)
+    vectors = np.full((len(tiles), len(ALPHAEARTH_BANDS)), np.nan, np.float32)
     for vector, (column, row, _, _) in zip(vectors, tiles, strict=True):
         stored = area[:, row - top : row - top + height, column - left : column - left + width]
-        values = stored.reshape(len(_BANDS), -1).astype(np.float32)
+        values = stored.reshape(len(ALPHAEARTH_BANDS), -1).astype(np.float32)
         valid = np.isfinite(values[0]) & values.any(axis=0) & (values[0] != _NODATA)
         if raster.nodata:
             valid &= values[0] != np.float32(raster.nodata)
@@ -152,9 +152,9 @@ def _year_of(file: Path) -> int | None:
 
 
 def _has_the_bands(raster: Any) -> bool:
-    if raster.count != len(_BANDS):
+    if raster.count != len(ALPHAEARTH_BANDS):
         return False
-    if raster.descriptions == _BANDS:
+    if raster.descriptions == ALPHAEARTH_BANDS:
         return raster.dtypes[0] in ("int8", "float32", "float64")
     return not any(raster.descriptions) and (raster.dtypes[0], raster.nodata) == ("int8", _NODATA)
 
