@@ -1,7 +1,6 @@
 """Joins datasets, features and the index: one file of scenes that can be searched and updated."""
 
 from rsretrieval.catalog._bundle import Agreement
-from rsretrieval.catalog import _interim  # noqa: F401
 from rsretrieval.catalog._catalog import Catalog
 from rsretrieval.catalog._evaluation import Evaluation, Score
 from rsretrieval.catalog._hits import Added, Hit

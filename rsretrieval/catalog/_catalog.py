@@ -23,7 +23,7 @@ from rsretrieval.catalog._filters import Day, Filter
 from rsretrieval.catalog._finding import Finder
 from rsretrieval.catalog._hits import Added, Hit
 from rsretrieval.catalog._indexing import build_catalog, compacted
-from rsretrieval.catalog._marks import Marks, read_ids
+from rsretrieval.catalog._marks import Marks, read_ids, rows_of_typed
 from rsretrieval.catalog._neighbours import Search
 from rsretrieval.catalog._places import Area, row_at
 from rsretrieval.catalog._queries import READ_OPTIONS, Queries, Query
@@ -448,12 +448,12 @@ class Catalog:
         """
         names = _names(ids) + ([] if from_file is None else read_ids(Path(from_file)))
         with self._edit() as (editor, snapshot):
-            rows = snapshot.rows_of(names)
+            rows = rows_of_typed(snapshot, names)
             for name in names:
                 if name not in rows:
                     raise InputError(f"{snapshot.no_such_scene(name)} Nothing was removed.")
-            editor.append(remove=list(rows.values()))
-        return len(rows)
+            editor.append(remove=(removed := sorted(set(rows.values()))))
+        return len(removed)
 
     def compact(self) -> None:
         """Rewrite the file with additions and removals folded in."""

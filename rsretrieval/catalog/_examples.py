@@ -22,6 +22,7 @@ from rsretrieval.catalog._marks import (
     is_list,
     read_entries,
     read_marks,
+    rows_of_typed,
 )
 from rsretrieval.catalog._places import row_at, rows_in
 from rsretrieval.catalog._queries import Queries, Query
@@ -62,7 +63,7 @@ class Examples:
         floats = [isinstance(item, float | np.floating) for item in items]
         if any(floats) and all(isinstance(item, numbers.Real) for item in items):
             items = [items]
-        known = self._snapshot.rows_of(name for item in items if (name := _as_id(item)))
+        known = rows_of_typed(self._snapshot, filter(None, map(_as_id, items)))
         found: list[Query] = []
         for item in items:
             if (name := _as_id(item)) in known and self._is_indexed(item, known[name]):
@@ -107,7 +108,7 @@ class Examples:
 
     def _of_entries(self, entries: list[Entry], home: Path) -> Iterator[tuple[Entry, list[Query]]]:
         """Entries that match nothing are left out with a warning, unless all of them do."""
-        known = self._snapshot.rows_of(entry.id for entry in entries if entry.id)
+        known = rows_of_typed(self._snapshot, [entry.id for entry in entries if entry.id])
         faults = []
         for entry in entries:
             try:

@@ -7,16 +7,18 @@ import io
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, Literal, NamedTuple
 
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import InputError, NotFoundError, StorageError
 from rsretrieval._text import csv_text
 from rsretrieval.catalog._places import read_features
+from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets.geometry import on_earth, parse_wkb
 
 File = str | os.PathLike[str] | BinaryIO
@@ -36,6 +38,7 @@ _COLUMNS = {
 }
 _LIKE = ("like", "liked", "yes", "y", "true", "1", "1.0", "+", "+1", "positive")
 _UNLIKE = ("unlike", "unliked", "dislike", "no", "n", "false", "0", "0.0", "-", "-1", "negative")
+_FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 _PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 
 
@@ -158,6 +161,15 @@ def read_ids(path: Path) -> list[str]:
     return [entry.id or "" for entry in entries]
 
 
+def rows_of_typed(snapshot: Snapshot, ids: Iterable[str]) -> dict[str, int]:
+    """`rows_of`, whether an accent is typed as part of its letter or, as macOS has it, apart."""
+    rows = snapshot.rows_of(ids := list(ids))
+    for name in (name for name in ids if name not in rows and not name.isascii()):
+        for row in snapshot.rows_of(unicodedata.normalize(f, name) for f in _FORMS).values():
+            rows[name] = row
+    return rows
+
+
 def geojson_entries(source: Any, name: str) -> list[Entry]:
     """From a GeoJSON file or mapping, or anything with a `__geo_interface__`."""
     return _geojson(source, name)[0]
@@ -171,6 +183,8 @@ def _read(path: Path) -> tuple[list[Entry], bool]:
         if path.suffix.lower() in _GEOJSON_SUFFIXES:
             return _geojson(path, str(path))
         lines = None if path.suffix.lower().endswith("parquet") else _lines(read_text(path))
+        if lines is not None and not any(lines):
+            raise InputError(f"{path} is empty. Save or export it again.")
         if lines is not None and not _has_header(lines):
             return list(_listed(path, lines)), False
         if (rows := read_rows(path, _COLUMNS)) is None:
@@ -211,6 +225,7 @@ def _listed(path: Path, lines: list[str]) -> Iterator[Entry]:
     """One id or image a line, perhaps under the heading `id`."""
     start = next((n + 1 for n, line in enumerate(lines[:100]) if _words(line) == {"id"}), 0)
     for number, line in enumerate(lines[start:], start + 1):
+        line = line.rstrip(",;")  # a spreadsheet's empty columns
         if len(line) > 1 and line[0] == line[-1] == '"':
             line = line[1:-1].replace('""', '"')
         if line and not (start and line == lines[start - 1]):

@@ -202,7 +202,8 @@ def test_faulty_lists_name_their_line(tiles, tmp_path, caplog):
         ("id\nnone", "line 2: There is no scene 'none'"),
         ("id,mark\na,maybe", "line 2: 'maybe' is not a mark"),
         ("id,mark\na,unlike", "line 2 is marked unlike.*--marks"),
-        ("", "lists no example"),
+        ("id,mark", "lists no example"),
+        ("", "is empty"),
     ]:
         (tmp_path / "list.csv").write_text(text)
         with pytest.raises(InputError, match=message):
@@ -250,6 +251,13 @@ def test_marks_in_every_form_give_one_layer(catalog, tmp_path):
     (tmp_path / "marks.csv").write_text(typed, encoding="utf-16", newline="")
     assert catalog.find(marks=tmp_path / "marks.csv") == expected
     assert catalog.find("s6", marks=Marks("s0", "s1")) == expected
+
+
+def test_ids_as_spreadsheets_and_macos_write_them(tmp_path):
+    catalog = of_table(tmp_path, id=["for\u00eat", "pre\u0301", "c"])
+    (tmp_path / "ids.txt").write_text("fore\u0302t;;\n;;\npr\u00e9;;\n")
+    assert ids(catalog.find(tmp_path / "ids.txt")[:2]) == ["for\u00eat", "pre\u0301"]
+    assert catalog.remove(from_file=tmp_path / "ids.txt") == 2 and ids(catalog.select()) == ["c"]
 
 
 def mutated(data, draw):
