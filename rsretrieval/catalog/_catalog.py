@@ -168,7 +168,13 @@ class Catalog:
                 that is not to be read as the indexed imagery was.
         """
         snapshot, selection = self._snapshot, None
-        if not (bbox is label is since is until is where is area is None):
+        if not (
+            bbox is None
+            and label is None
+            and where is None
+            and area is None
+            and since is until is None
+        ):
             selection = snapshot.select(Filter.of(bbox, label, since, until, where, area))
         search = Search(snapshot, k, selection, effort, recall, exact)
         # A vector or an id alone needs no reading and no refining, and its search is so quick
@@ -488,7 +494,7 @@ class Catalog:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {"root": self._root, "allow_network": self._allow_network}
+        options: dict[str, Any] = {"root": self._root, "allow_network": self._allow_network}
         reopen = partial(type(self).open, **options, **self._encoder_options)
         return reopen, (self._snapshot.path,)
 

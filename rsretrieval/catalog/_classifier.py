@@ -76,7 +76,7 @@ class Classifier:
 
     def scores(self, vectors: Floats) -> Floats:
         """Near 1 for the liked kind and near 0 for others. They may overshoot either."""
-        return _kernel(self._on_sphere(vectors), self._centres) @ self._coefficients
+        return np.asarray(_kernel(self._on_sphere(vectors), self._centres) @ self._coefficients)
 
     def cut_off(self, sample_scores: Callable[[], Floats], scenes: int) -> float:
         """The score that parts the kind from the rest, given a random sample of the scenes' scores.
@@ -140,4 +140,4 @@ def _kernel(points: Floats, others: Floats) -> Floats:
     values = points @ others.T
     values -= 1
     values *= _SHARPNESS
-    return np.exp(values, out=values)
+    return np.asarray(np.exp(values, out=values))

@@ -6,6 +6,7 @@ import logging
 import numbers
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -108,7 +109,7 @@ class Finder:
         near, _ = self._index.search(np.array(seeds[:_SEEDS]), _NEIGHBOURS_A_SEED, mask=self._open)
         return np.union1d(rows, near)
 
-    def _above(self, cut_off: float) -> tuple[Rows, Floats]:
+    def _above(self, cut_off: float) -> tuple[Rows, NDArray[Any]]:
         """The open rows that reach the cut-off, and their scores."""
         least = cut_off or -np.inf  # a score below 0 is reported as 0
         if np.count_nonzero(self._open) < self._index.count / 4:
@@ -117,7 +118,7 @@ class Finder:
             return rows[scores >= least], scores[scores >= least]
         tasks = -(-self._index.count // _ROWS_A_TASK)
 
-        def scan(task: int) -> tuple[int, list[tuple[Rows, Floats]]]:
+        def scan(task: int) -> tuple[int, list[tuple[Rows, NDArray[Any]]]]:
             seen, found = 0, []
             for rows, block in self._index.blocks(size=_BLOCK, part=(task, tasks)):
                 scores = self._model.scores(block).astype(np.float64)

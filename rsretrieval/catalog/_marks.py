@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, NamedTuple
 
+import numpy as np
+
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import InputError, NotFoundError, StorageError
 from rsretrieval._text import csv_text
@@ -274,10 +276,11 @@ def _shape(where: str, cells: Mapping[str, Any]) -> Any:
     try:
         if written is None:
             shape = shapely.Point([float(str(value).replace(",", ".")) for value in pair])
+        elif isinstance(written, bytes):
+            shape = parse_wkb([written])[0]
         else:
-            shape = (
-                parse_wkb([written])[0] if isinstance(written, bytes) else shapely.from_wkt(written)
-            )
+            with np.errstate(all="ignore"):  # an infinite coordinate is refused below
+                shape = shapely.from_wkt(written)
     except (ValueError, NotImplementedError, shapely.errors.ShapelyError) as error:
         raise InputError(
             f"{where} is not a place. Give a longitude and a latitude, or a geometry as WKT."

@@ -205,7 +205,9 @@ class Search:
         if path and (cut := self._snapshot.cut_from([path])):
             path = self._snapshot.records.image(cut[0][2])[0]  # as the hits spell it
         outline = to_geojson(place.wkb) if place and self.exclude_overlap else None
-        return Hit(0, "", 0, path, example.window, bbox=place and place.bbox, geometry=outline)
+        return Hit(
+            0, "", 0, path, example.window, bbox=place.bbox if place else None, geometry=outline
+        )
 
     def _itself_first(self, query: Query, found: Found) -> Found:
         """A scene leads its own hits, ahead of copies and of twins that estimates favour.

@@ -115,7 +115,7 @@ class Queries:
         """The queries in batches, each with its vector."""
         waiting = iter(queries)
         while batch := list(islice(waiting, _BATCH)):
-            stored = [i for i, query in enumerate(batch) if query.vector is query.read is None]
+            stored = [i for i, query in enumerate(batch) if query.vector is None and not query.read]
             vectors = (
                 self._snapshot.index.vectors([batch[i].row or 0 for i in stored]) if stored else ()
             )

@@ -27,8 +27,8 @@ def command(index: Path, ids: tuple[str, ...], from_file: Path | None) -> None:
     if not ids and not from_file:
         raise click.UsageError("Missing argument 'ID...'. Give the ids, or a file of them.")
     with Catalog.open(index) as catalog:
-        may_be_file = len(ids) == 1 and not from_file and ids[0].lower().endswith((".txt", ".csv"))
-        if may_be_file and ids[0] not in catalog and Path(ids[0]).is_file():
-            ids, from_file = (), Path(ids[0])
+        name = ids[0] if len(ids) == 1 and not from_file else ""
+        if name.lower().endswith((".txt", ".csv")) and name not in catalog and Path(name).is_file():
+            ids, from_file = (), Path(name)
         removed = counted(catalog.remove(ids, from_file=from_file), "scene")
         click.echo(printable(f"Removed {removed}. {index} has {counted(len(catalog), 'scene')}."))

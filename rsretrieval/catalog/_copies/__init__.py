@@ -75,7 +75,7 @@ def _groups(snapshot: Snapshot, rows: Rows, threshold: float | None) -> list[Gro
         for first, members in _Grouping(snapshot, rows, usual()).run(unseen).items():
             for member, _ in members:
                 links.join(first, member)
-    groups = {}
+    groups: dict[int, Group] = {}
     for first, others in links.sets().items():
         groups[first] = []
         for start in range(0, len(others), _BATCH):

@@ -125,7 +125,8 @@ def shows_part(outer: Floats, inner: Floats, crop: int) -> bool:
 
 def _sampled(picture: Floats, spans: NDArray[Any], samples: int) -> NDArray[np.float64]:
     down, across = (
-        _sampler(size, *span, samples) for size, span in zip(picture.shape, spans, strict=True)
+        _sampler(size, span[0], span[1], samples)
+        for size, span in zip(picture.shape, spans, strict=True)
     )
     return np.asarray(down @ picture @ across.T)
 

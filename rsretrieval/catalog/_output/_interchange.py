@@ -86,7 +86,7 @@ def csv_lines(results: Sequence[Result], *, outlines: bool = False) -> Iterator[
     yield writer.writerow(map(csv_cell, [*titles, *["wkt"] * outlines]))
     for hits in results:
         for hit in hits:
-            row = [hits.query, hit.rank, hit.id, *[hit.score] * scored]
+            row: list[Any] = [hits.query, hit.rank, hit.id, *[hit.score] * scored]
             row += [hit.distance, hit.path, hit.label]
             row += hit.window or [None] * 4
             row += hit.bbox or [None] * 4

@@ -33,7 +33,7 @@ def merged(hits: Iterable[Hit]) -> list[Hit]:
     shapes = shapely.make_valid(np.array(outlines, object))
     areas = np.nan_to_num(shapely.area(shapes))
     gap = _GAP * float(np.sqrt(np.median(areas[areas > 0]))) if areas.any() else 0.0
-    results = []
+    results: list[Hit] = []
     for members in _touching(np.where(areas > 0, shapes, None), gap):
         name, distance, _, score = heads[members[0]]
         labels = {heads[member][2] for member in members}
