@@ -21,10 +21,16 @@ from rsretrieval.datasets._sensors import (
     surface_bands,
 )
 from rsretrieval.datasets._stac import Band, Item, document_of
-from rsretrieval.datasets.pixels._header import Block, CameraPosition, Header, Rectangle, Source
+from rsretrieval.datasets.pixels._header import (
+    WITH_OFFSET,
+    Block,
+    CameraPosition,
+    Header,
+    Rectangle,
+    Source,
+)
 from rsretrieval.datasets.pixels._read_options import ReadOptions
 
-WITH_OFFSET = " with an offset"
 # With the offset still in them, values below this would be a reflectance under -0.02.
 _LEAST_SHIFTED, _MOST_BELOW = 800, 0.1
 _TELLING_BANDS = ("red", "swir2")  # both are dark over water and vegetation

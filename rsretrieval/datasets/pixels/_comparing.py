@@ -9,7 +9,6 @@ import numpy as np
 
 from rsretrieval._errors import InputError, NotFoundError
 from rsretrieval.datasets import files
-from rsretrieval.datasets._products import PICTURE_SUFFIXES, kind_of
 from rsretrieval.datasets.geometry import Footprint
 from rsretrieval.datasets.pixels._decoders import open_source
 from rsretrieval.datasets.pixels._option_scope import (
@@ -70,6 +69,8 @@ def _kind_at(path: str, options: ReadOptions) -> str | None:
 
 
 def _kind_by_name(path: str, options: ReadOptions) -> str | None:
+    from rsretrieval.datasets._products import PICTURE_SUFFIXES, kind_of
+
     folder, _, name = path.rpartition("/")
     if name.lower().endswith(PICTURE_SUFFIXES):
         return PICTURE

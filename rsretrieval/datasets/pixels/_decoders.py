@@ -9,12 +9,10 @@ from dataclasses import replace
 from typing import IO
 
 from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError
-from rsretrieval.datasets import _stac, files
+from rsretrieval.datasets import files
 from rsretrieval.datasets._containers import container_kind
 from rsretrieval.datasets._exif import exif_of_file
 from rsretrieval.datasets._map_tiles import map_tile
-from rsretrieval.datasets._products import Product, product_at
-from rsretrieval.datasets.pixels._band_stack import describe_product, stack_item, stack_product
 from rsretrieval.datasets.pixels._header import CameraPosition, Source
 from rsretrieval.datasets.pixels._orientation import ORIENTATION_TAG, tiff_tags
 from rsretrieval.datasets.pixels._pillow import PICTURE_FORMATS, PictureSource, has_appended_mask
@@ -37,6 +35,7 @@ _KIND = re.compile(
 _START_BYTES = 1024
 _PNG_DEPTH_AT = 24
 _HELD_PIXELS = 2**25  # a larger JPEG or PNG is streamed by GDAL, not kept decoded
+_PICTURE_NAMES = (".jpg", ".jpeg", ".png", ".webp", ".bmp")
 _GPS_TAG = 34853
 _UPLOAD = "The upload"
 
@@ -44,17 +43,28 @@ _UPLOAD = "The upload"
 def open_source(path: str, options: ReadOptions, *, whole: bool) -> Source:
     """Open a scene's absolute path, to read it `whole` once or else by many windows."""
     with _naming_faults(path):
-        if _stac.is_item_path(path):
-            return stack_item(_stac.read_item(path), options, open_file)
-        if _is_one_file(path):
-            source = open_file(path, whole, locate=options.rules > 1)
-            if options.rules > 1 and not source.header.is_picture:
-                source.header = describe_product(source.header, Product.of_file(path))
-            return source
-        if product := product_at(path):
-            return stack_product(path, product, options, open_file)
-        if files.is_folder(path) or os.path.exists(path):  # noqa: PTH110
-            raise InputError(f"{path} is not an image file, nor a folder of one scene's bands.")
+        if path.lower().endswith(_PICTURE_NAMES) and files.is_plain(path):
+            return open_file(path, whole, locate=options.rules > 1)
+        return _open_any(path, options, whole)
+
+
+def _open_any(path: str, options: ReadOptions, whole: bool) -> Source:
+    # Deferred, so that a search by a picture does not load what it takes to know products.
+    from rsretrieval.datasets import _products, _stac
+    from rsretrieval.datasets.pixels import _band_stack
+
+    if _stac.is_item_path(path):
+        return _band_stack.stack_item(_stac.read_item(path), options, open_file)
+    if _is_one_file(path):
+        source = open_file(path, whole, locate=options.rules > 1)
+        if options.rules > 1 and not source.header.is_picture:
+            product = _products.Product.of_file(path)
+            source.header = _band_stack.describe_product(source.header, product)
+        return source
+    if bands := _products.product_at(path):
+        return _band_stack.stack_product(path, bands, options, open_file)
+    if files.is_folder(path) or os.path.exists(path):  # noqa: PTH110
+        raise InputError(f"{path} is not an image file, nor a folder of one scene's bands.")
     raise NotFoundError(f"There is no image at {path}.")
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rsretrieval.datasets.pixels._georeference import Georeference
 
 Units = Literal["picture", "reflectance", "unknown"]
+WITH_OFFSET = " with an offset"  # ends the family of a product that has one
 Mask = NDArray[np.bool_]
 Rectangle = tuple[int, int, int, int]  # column, row, width, height; a Window is one
 

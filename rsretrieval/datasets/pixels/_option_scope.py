@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from rsretrieval.datasets._sensors import RGB, band_name
-from rsretrieval.datasets.pixels._band_stack import WITH_OFFSET
-from rsretrieval.datasets.pixels._header import Header, Source
+from rsretrieval.datasets.pixels._header import WITH_OFFSET, Header, Source
 from rsretrieval.datasets.pixels._pillow import ARRAY
 from rsretrieval.datasets.pixels._read_options import DESCRIBING, RULES, ReadOptions
 

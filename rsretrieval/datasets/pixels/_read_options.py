@@ -1,9 +1,12 @@
 """What the user can say about files that do not describe themselves."""
 
+import itertools
 import logging
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, Self
 
 from rsretrieval._errors import FormatError, UsageError
@@ -55,7 +58,10 @@ class ReadOptions:
     rules: int = field(default=RULES, repr=False)
     meant_for: Mapping[str, list[str]] = field(default_factory=dict, hash=False, repr=False)
     inherited: bool = field(default=False, compare=False, repr=False)
-    _warned: set[str] = field(default_factory=set, init=False, compare=False, repr=False)
+    # Tells one use of the options from another, also in the processes that they are sent to.
+    _use: bytes = field(
+        default_factory=partial(os.urandom, 8), init=False, compare=False, repr=False
+    )
 
     def __post_init__(self) -> None:
         # One spelling for each meaning, so that equal options compare and store equal.
@@ -102,8 +108,7 @@ class ReadOptions:
 
     def warn_once(self, topic: str, message: str) -> None:
         """Warn about the first of the files that these options read, and not about a million."""
-        if topic not in self._warned:
-            self._warned.add(topic)
+        if next(_times_warned(self._use, topic)) == 0:
             _log.warning("%s", message)
 
     def to_json(self) -> dict[str, Any]:
@@ -125,6 +130,11 @@ class ReadOptions:
                 "Upgrade rsretrieval."
             )
         return cls(**{"rules": 1, **stored})
+
+
+@lru_cache(maxsize=256)
+def _times_warned(use: bytes, topic: str) -> Iterator[int]:
+    return itertools.count()
 
 
 def _number(name: str, value: Any) -> float:
