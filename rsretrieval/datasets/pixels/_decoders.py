@@ -10,7 +10,6 @@ from typing import IO
 
 from rsretrieval._errors import InputError, NotFoundError, RSRetrievalError
 from rsretrieval.datasets import files
-from rsretrieval.datasets._containers import container_kind
 from rsretrieval.datasets._exif import exif_of_file
 from rsretrieval.datasets._map_tiles import map_tile
 from rsretrieval.datasets.pixels._header import CameraPosition, Source
@@ -145,11 +144,17 @@ def _naming_faults(path: str) -> Iterator[None]:
 
 def _is_one_file(path: str) -> bool:
     """An archive is a file too, but what is read is the product in it."""
-    if files.is_url(path) or container_kind(path, b""):
+    if files.is_url(path) or _container(path, b""):
         return True
     if not (files.is_plain(path) or files.is_file(path)):
         return False
     return not (files.ARCHIVE_SUFFIX.search(path.rpartition("/")[2]) and files.is_folder(path))
+
+
+def _container(path: str, start: bytes) -> str | None:
+    from rsretrieval.datasets._containers import container_kind
+
+    return container_kind(path, start)
 
 
 def _tags(file: IO[bytes], kind: str | None) -> dict[int, int]:
@@ -168,12 +173,12 @@ def _is_deep_png(kind: str, start: bytes) -> bool:
 
 def _decode(path: str, whole: bool) -> tuple[Source, tuple[float, float] | None]:
     """A file's source, and the position of the camera if its EXIF gives one."""
-    if driver := container_kind(path, b""):
+    if ".zarr" in path.lower() and (driver := _container(path, b"")):
         return _open_raster(path, driver, 1), None
     with ExitStack() as opened:
         file = opened.enter_context(files.open_file(path))
         start = file.read(_START_BYTES)
-        kind = container_kind(path, start) or _kind(start)
+        kind = _kind(start) or _container(path, start)
         if kind is None:
             cause = "is not a JPEG, PNG, TIFF, JPEG 2000, VRT, WebP or BMP image"
             remedy = "Convert it, with gdal_translate for one." if start else "Copy it again."
