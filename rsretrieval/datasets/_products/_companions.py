@@ -6,8 +6,8 @@ that it belongs to, and where names leave doubt, only if its header shows it to 
 
 import re
 from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from rsretrieval._errors import InputError, NotFoundError
@@ -32,6 +32,8 @@ from rsretrieval.datasets._products._product_kinds import DRONE
 _COMPARED = RASTER_SUFFIXES + PICTURE_SUFFIXES  # a container may hold anything
 _GAPS = re.compile(r"[ _.-]")
 _WORD = re.compile(r"(?<![^ _.-])[A-Za-z]+(?![^ _.-])")
+_Verdicts = dict[tuple[str, ...], list[list[str | None]]]  # for each shape of a group, so far
+_MOST_LAYERS = 12
 _JUDGED = 8  # groups of one shape that must agree, before they stand for the rest
 _PLANET_ITEM = re.compile(r"_(?:[13]B|BGRN)_.*")
 _DRONE_CAPTURE = re.compile(r"_(?:MS|D)$")  # DJI's band files, and the colour picture of each
@@ -41,8 +43,29 @@ _LAYER_WORD = re.compile(
 )
 
 
-def companions_in_folder(sets: Sequence[Product], singles: Sequence[Product]) -> dict[str, str]:
-    """The role of each single file that is no scene, among the scenes of one folder."""
+def companions(folders: Collection[tuple[Sequence[Product], Sequence[Product]]]) -> dict[str, str]:
+    """The role of each single file that is no scene, given each folder's band sets and files."""
+    roles = dict.fromkeys(_browse_pictures(folders), PREVIEW)
+    layouts = [_layout([*sets, *singles]) for sets, singles in folders]
+    repeated = {layout for layout, count in Counter(layouts).items() if layout and count > 1}
+    verdicts: _Verdicts = defaultdict(list)
+    for (sets, singles), layout in zip(folders, layouts, strict=True):
+        roles |= _named_companions(sets, singles)
+        rest = [*sets, *(one for one in singles if one.file not in roles)]
+        for name, twins in ({"": rest} if layout in repeated else _twins(rest)).items():
+            roles.update(_poorer_twins(name, twins, verdicts))
+    return roles
+
+
+def _layout(scenes: Sequence[Product]) -> frozenset[str]:
+    """The names in a folder, if they could be those of one raster and its layers."""
+    if len(scenes) > _MOST_LAYERS or all(map(_is_picture, scenes)):
+        return frozenset()
+    names = frozenset(re.sub(r"\d+", "", scene.file.rpartition("/")[2]) for scene in scenes)
+    return names if len(names) == len(scenes) else frozenset()
+
+
+def _named_companions(sets: Sequence[Product], singles: Sequence[Product]) -> dict[str, str]:
     roles = {single.file: MASK for single in singles if is_sure_mask(single.name)}
     owners = {_DRONE_CAPTURE.sub("", scene.name): scene for scene in sets}
     for single in singles if sets else ():
@@ -60,7 +83,6 @@ def companions_in_folder(sets: Sequence[Product], singles: Sequence[Product]) ->
         for path, (role, before, after) in worded.items():
             if _has_owner(before, after, names, numbers):
                 roles[path] = role
-    roles.update(_poorer_twins(single for single in rest if single.file not in roles))
     return roles
 
 
@@ -86,12 +108,18 @@ def _role_beside_bands(single: Product, owners: dict[str, Product]) -> str | Non
     return None
 
 
-def browse_pictures(sets: Iterable[Product], singles: Iterable[Product]) -> Iterator[str]:
+def _browse_pictures(
+    folders: Collection[tuple[Sequence[Product], Sequence[Product]]],
+) -> Iterator[str]:
     """Pictures named after a product that lies elsewhere, as in an archive beside them."""
-    names = {scene.identity[1] for scene in sets if scene.kind not in (None, DRONE)}
+    singles = [single for _, in_folder in folders for single in in_folder]
+    names = {s.identity[1] for sets, _ in folders for s in sets if s.kind not in (None, DRONE)}
+    whole = (s for s in singles if s.kind and s.kind.one_file and not _is_picture(s))
+    names.update(_PLANET_ITEM.sub("", s.name) for s in whole if not is_sure_mask(s.name))
     for single in singles if names else ():
         ends = (len(single.name), *(gap.start() for gap in _GAPS.finditer(single.name)))
-        if _is_picture(single) and any(single.name[:end] in names for end in ends):
+        shows = _is_picture(single) or is_rendering(single.name)
+        if shows and any(single.name[:end] in names for end in ends):
             yield single.file
 
 
@@ -105,24 +133,26 @@ def _has_owner(before: str, after: str, names: list[str], numbers: set[tuple[str
     return bool(before) and any(not rest or _GAPS.match(rest) for rest in nearby)
 
 
-def _poorer_twins(singles: Iterable[Product]) -> Iterator[tuple[str, str]]:
-    """Files whose names differ only in a suffix or a last word, and hold less than the best."""
-    twins = defaultdict(list)
-    scenes = [one for one in singles if one.file.lower().endswith(_COMPARED)]
-    stems = {single.name for single in scenes}
-    for single in scenes:
-        twins[_shared_name(single, stems)].append(single)
-    verdicts: dict[tuple[str, ...], list[list[str | None]]] = defaultdict(list)
-    for name, group in twins.items():
-        if len(group) > 1:
-            shape = tuple(twin.file[len(twin.folder) + 1 + len(name) :] for twin in group)
-            earlier = verdicts[shape]
-            settled = len(earlier) == _JUDGED == earlier.count(earlier[0]) if earlier else False
-            verdict = earlier[0] if settled else _judge(group)
-            if len(earlier) < _JUDGED:
-                earlier.append(verdict)
-            roles = zip(group, verdict, strict=True)
-            yield from ((twin.file, role) for twin, role in roles if role)
+def _twins(scenes: Sequence[Product]) -> dict[str, list[Product]]:
+    """Scenes whose names differ only in a suffix or their last words, by what they share."""
+    twins, stems = defaultdict(list), {scene.name for scene in scenes}
+    for scene in scenes:
+        twins[_shared_name(scene, stems)].append(scene)
+    return twins
+
+
+def _poorer_twins(name: str, twins: list[Product], verdicts: _Verdicts) -> list[tuple[str, str]]:
+    group = [twin for twin in twins if twin.bands or twin.file.lower().endswith(_COMPARED)]
+    if len(group) < 2 or all(twin.bands for twin in group):
+        return []
+    # A collection's files are made alike, so a few groups of one shape stand for the rest.
+    shape = tuple(twin.path[len(twin.folder) + 1 + len(name) :] for twin in group)
+    earlier = verdicts[shape]
+    settled = len(earlier) == _JUDGED and earlier.count(earlier[0]) == _JUDGED
+    verdict = earlier[0] if settled else _judge(group)
+    if len(earlier) < _JUDGED:
+        earlier.append(verdict)
+    return [(twin.file, role) for twin, role in zip(group, verdict, strict=True) if role]
 
 
 def _shared_name(single: Product, stems: set[str]) -> str:
@@ -151,10 +181,11 @@ class _Content(NamedTuple):
 def _content(scene: Product) -> _Content:
     from rsretrieval.datasets.pixels import stored_header
 
-    header = stored_header(scene.file)
+    header = stored_header(scene.file or next(iter(scene.bands.values())))
     bands = (
         0 if header.indexed else header.count - (header.is_picture and "alpha" in header.colours)
     )
+    bands = len(scene.bands) or bands
     return _Content(
         bands * min(header.dtype.itemsize, 2),
         bool(scene.kind and scene.kind.one_file and not scene.kind.units),
@@ -183,14 +214,15 @@ def _judge(group: list[Product]) -> list[str | None]:
         extends = twin.name.startswith(owner.name)
         if _is_picture(twin) and twin.name in rasters:
             return PREVIEW if own.bands > 1 else MASK
-        if own == best:
+        if own == best or twin.bands:
             return None
         # Nobody keeps classes in a JPEG file, so a grey one is a picture.
         is_layer = own.bands <= 1 and not twin.file.lower().endswith((".jpg", ".jpeg"))
         if is_layer and (best.bands >= 3 or (extends and own.depth <= 1 < best.depth)):
             return MASK if own.depth <= 1 else LAYER
         picture_of_raster = _is_picture(twin) and not _is_picture(owner) and twin.name == owner.name
-        if picture_of_raster or (is_rendering(twin.name) and own.depth < best.depth):
+        shows = is_rendering(twin.name) or (own.depth == own.bands == 3 and best.depth > 4)
+        if picture_of_raster or (shows and own.depth < best.depth):
             return PREVIEW
         return LAYER if twin.kind and twin.kind.one_file else None
 

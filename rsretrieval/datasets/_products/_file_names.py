@@ -20,14 +20,15 @@ _SHORT = {"gre": "green", "grn": "green", "blu": "blue", "reg": "rededge1", "re"
 # Layers that providers name, and that are never scenes.
 _SURE_MASK = (
     r"udm2?|fmask|bqa|msk_(?:cldprb|snwprb|detfoo|qualit|classi)|qa_(?:pixel|radsat|aerosol)"
-    r"|(?:st|sr_cloud|pixel|radsat)_qa|ls_map|reference_map|scl_[126]0m"
+    r"|(?:st|sr_cloud|pixel|radsat)_qa|gm_b\d|ls_map|reference_map|scl_[126]0m"
 )
 # Words that mean a companion only beside the image that it belongs to.
-_MASK = r"(?:cloud|data|valid)?masks?|labels?|gt|seg|annotations?|qa|quality|scl|msk|cld|snw"
+_LABELS = r"(?:(?:cloud|data|valid|shadow|water|nodata)[_-]?)?masks?|labels?|gt|seg|annotations?"
+_MASK = rf"{_LABELS}|qa|quality|scl|msk|cld|snw"
 _PREVIEW = r"thumb(?:nail)?s?|previews?|browse|quick[_-]?looks?|ql|pvi|overview"
-_RENDERING = r"tci|visual|rgb|(?:true|false|natural)[ _-]?colou?r|rendered"
+_RENDERING = r"tci|visual|rgb|(?:true|false|natural)[ _-]?colou?r|rendered|refl"
 _DATE = r"(19[7-9]\d|20[0-4]\d)[-_]?(0[1-9]|1[0-2])[-_]?(0[1-9]|[12]\d|3[01])"
-_MASK_FOLDER = rf"{_MASK}|ann|ground[ _-]?truth|reference_maps|targets?"
+_MASK_FOLDER = rf"{_LABELS}|ann|ground[ _-]?truth|reference_maps"
 
 
 def _word(pattern: str) -> re.Pattern[str]:

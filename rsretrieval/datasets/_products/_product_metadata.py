@@ -93,17 +93,19 @@ def _sentinel2_xml(path: str) -> Metadata:
 
 def landsat(folder: str, name: str, image: str) -> Metadata:
     path = _first_file(*(f"{folder}/{name}_MTL.{suffix}" for suffix in ("txt", "json", "xml")))
+    # Collection 1 named its reflectance after the Level-1 product, and stored it unscaled.
+    is_reflectance = re.search(r"_(sr|toa)_band\d+\.\w+$", image) is not None
+    scales = {f"b{number}": (1.0, 0.0) for number in range(1, 8) if is_reflectance}
     if path is None:
-        return Metadata()
+        return Metadata(scales=scales)
     with _parsing(path):
         groups = _mtl_groups(path)
         values = {key: value for group in groups.values() for key, value in group.items()}
-        scales: dict[str, Scale] = {}
         # A Level-2 file lists Level 1's factors too, under the same keys.
         if surface := groups.get("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS"):
             scales = _landsat_scales(surface, 1.0)
             scales = {} if set(scales.values()) == {(0.275, -2000)} else scales
-        elif not re.search(r"_(sr|toa)_", image.rpartition("/")[2], re.IGNORECASE):
+        elif not is_reflectance:
             sun = _number(values.get("SUN_ELEVATION", 90))
             if sun >= _LOWEST_SUN:
                 scales = _landsat_scales(values, math.sin(math.radians(min(sun, 90))))

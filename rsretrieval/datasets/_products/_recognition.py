@@ -14,13 +14,11 @@ from rsretrieval.datasets._exif import read_exif
 from rsretrieval.datasets._map_tiles import map_tile
 from rsretrieval.datasets._products._companions import (
     below,
-    browse_pictures,
     companion_folders,
-    companions_in_folder,
+    companions,
 )
 from rsretrieval.datasets._products._file_names import (
     DATED_NAME,
-    PREVIEW,
     TELLING_FOLDER,
     TELLING_NAME,
     are_dated,
@@ -29,7 +27,13 @@ from rsretrieval.datasets._products._file_names import (
     numbers_in,
     product_name,
 )
-from rsretrieval.datasets._products._grouping import Product, group_bands, home_of, product_at
+from rsretrieval.datasets._products._grouping import (
+    RASTER_SUFFIXES,
+    Product,
+    group_bands,
+    home_of,
+    product_at,
+)
 from rsretrieval.datasets._products._product_kinds import DRONE, kind_of
 from rsretrieval.datasets._sensors import surface_bands
 from rsretrieval.datasets.scene import Skipped
@@ -90,10 +94,7 @@ def find_scenes(root: str, files: list[str], chosen: bool = False) -> Recognised
         if path not in in_sets and path not in roles:
             single = Product.of_file(path)
             homes[home_of(single.folder)][1].append(single)
-    for band_sets, singles in homes.values():
-        roles.update(companions_in_folder(band_sets, singles))
-    every_single = (single for _, singles in homes.values() for single in singles)
-    roles = dict.fromkeys(browse_pictures(sets, every_single), PREVIEW) | roles
+    roles |= companions(homes.values())
     if chosen and len(roles) == len(files):
         roles = {}
 
@@ -195,7 +196,12 @@ def _folders_by_name(root: str, worded: dict[str, list[str]]) -> Iterator[str]:
 
 
 def _folders_by_sample(root: str, files: list[str]) -> Iterator[str]:
-    """Folders whose files come in pairs, or have EXIF."""
+    """Folders whose files come in pairs or have EXIF, or that hold the same names as others."""
+    sampled = files[:: len(files) // _NAME_SAMPLES + 1]
+    names = Counter(path.rpartition("/")[2] for path in sampled)
+    common = {name for name, count in names.items() if count > max(1, len(sampled) // 32)}
+    if rasters := tuple(f"/{name}" for name in common if name.lower().endswith(RASTER_SUFFIXES)):
+        yield from (_folder(path) for path in files if path.endswith(rasters))
     for at in range(0, len(files) - 1, len(files) // _NAME_SAMPLES | 1):
         first, second = Product.of_file(f"/{files[at]}"), Product.of_file(f"/{files[at + 1]}")
         numbers = numbers_in(first.name)

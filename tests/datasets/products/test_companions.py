@@ -74,6 +74,21 @@ def test_a_companions_word_may_stand_where_the_bands_do(tmp_path):
     assert ids(tmp_path) == ["june"]
 
 
+def test_one_folder_a_scene(tmp_path):
+    for site in ("east", "west"):
+        made.located(tmp_path / site / "image.tif", made.stack("abcd"))
+        made.classes(tmp_path / site / "a_valid.tif")
+        made.colours(tmp_path / site / "look.jpg")
+    assert ids(tmp_path) == ["east/image.tif", "west/image.tif"]
+
+
+def test_a_layer_beside_band_files_of_a_longer_name(tmp_path):
+    for band in ("green", "red", "red edge", "nir"):
+        made.located(tmp_path / f"field2_transparent_reflectance_{band}.tif", made.ground(band))
+    made.located(tmp_path / "field2_dsm.tif", made.ground("height"))
+    assert ids(tmp_path) == ["field2_transparent_reflectance"]
+
+
 def test_equals_are_both_scenes(tmp_path):
     names = ["7_after.tif", "7_before.tif", "8.jpg", "8.png"]
     for name in names:

@@ -73,6 +73,15 @@ def test_mss_is_not_tm(tmp_path, satellite, first):
     assert_ground(only_scene(tmp_path)[1], bands.values(), atol=0.21)
 
 
+def test_collection_1_reflectance_is_not_scaled_by_its_level_1_mtl(tmp_path):
+    name = "LE07_L1TP_190026_20180602_20180615_01_T1"
+    for number, band in TM.items():
+        located(tmp_path / f"{name}_sr_band{number}.tif", ground(band).astype("int16"))
+        made.classes(tmp_path / f"gap_mask/{name}_GM_B{number}.TIF")
+    (tmp_path / f"{name}_MTL.txt").write_text(made.mtl_text(made.mtl_groups(TM, 1)))
+    assert_ground(only_scene(tmp_path)[1], TM.values())
+
+
 @pytest.mark.parametrize("form", ["json", "xml"])
 def test_the_other_forms_of_the_mtl(tmp_path, form):
     scene = made.landsat(tmp_path, level=1)
@@ -100,7 +109,7 @@ def test_planetscope_prefers_surface_reflectance_to_radiance_and_the_picture(tmp
     best = located(folder / f"{PLANET}_3B_AnalyticMS_SR_clip.tif", stack(FOUR))
     located(folder / f"{PLANET}_3B_AnalyticMS_clip.tif", stack(FOUR) * 5)
     located(folder / f"{PLANET}_3B_udm2_clip.tif", noise(8))
-    made.colours(folder / f"{PLANET}_3B_Visual_clip.tif")
+    made.colours(folder / f"visual/{PLANET}_3B_Visual_clip.tif")
     (folder / f"{PLANET}_metadata.json").write_text('{"properties": {"cloud_cover": 0.25}}')
     scene, pixels = only_scene(tmp_path)
     assert (scene.path, scene.label) == (str(best), None)
