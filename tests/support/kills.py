@@ -29,8 +29,10 @@ import pyarrow.parquet as pq
 from rsretrieval import Catalog, InputError
 from rsretrieval.features._folder import _folder_writer
 from rsretrieval.features.embeddings import open_features
+from rsretrieval.index import store
 from support.jobs import collection, die, paint, read_all, run, stored
 
+USUAL_WASTE = store._LEAST_WASTE, store._WASTED_SHARE
 WRITES = {"write", "pwrite", "flush", "fsync", "fdatasync", "truncate", "ftruncate", "tofile"}
 WRITES |= {"replace", "rename", "unlink", "remove", "mkdir", "link", "fchmod"}
 
@@ -89,10 +91,12 @@ class Adding:
 
     def __init__(self, home, variant):
         self.home, self.start, self.work = home, home / "start", home / "work"
+        # From variant 8 on, each addition rewrites the file to win back its unused space.
+        store._LEAST_WASTE, store._WASTED_SHARE = USUAL_WASTE if variant < 8 else (0, 0)
         self.vectors = np.random.default_rng(variant).normal(size=(200, 24)).astype("float32")
         state, layout = {f"s{n}": n for n in range(60)}, ("packed", "forest")[variant % 2]
         with Catalog.build(self.table(state), self.start / "x.rsr", layout=layout) as catalog:
-            for number in range(60, 61 + (0, 2, 6, 14)[variant // 2]):
+            for number in range(60, 61 + (0, 2, 6, 14)[variant // 2 % 4]):
                 catalog.add(self.table({f"s{number}": number}))
                 state[f"s{number}"] = number
             catalog.remove(["s3"])
@@ -150,7 +154,7 @@ class Compacting(Adding):
         return "old" if untouched else "new"
 
 
-SCENARIOS = {"embed": (Embedding, 4), "add": (Adding, 8), "compact": (Compacting, 8)}
+SCENARIOS = {"embed": (Embedding, 4), "add": (Adding, 16), "compact": (Compacting, 8)}
 
 
 def in_child(scenario, *, seconds=None, write=None):
