@@ -5,41 +5,38 @@ that `open_features` returns. Importing this module loads pyarrow.
 """
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import pyarrow as pa
 
 from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError, UsageError
+from rsretrieval._isolation import isolated
 from rsretrieval.datasets.columns import is_scene_table
-from rsretrieval.datasets.pixels import IMAGE_SUFFIXES
+from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, probe
 from rsretrieval.features._features import RECORD_SCHEMA, Features
 from rsretrieval.features._folder._folder_reader import StoredFeatures
 from rsretrieval.features._folder._ledger import Ledger
 from rsretrieval.features._folder._parts import is_part
 from rsretrieval.features._imported._vector_arrays import ChipFeatures, Hdf5Features, NumpyFeatures
 from rsretrieval.features._imported._vector_rasters import (
+    ALPHAEARTH_BANDS,
     RASTER_SUFFIXES,
     RasterFeatures,
     is_alphaearth,
 )
 from rsretrieval.features._imported._vector_tables import VECTOR_NAMES, TableFeatures
 from rsretrieval.features._parquet import ParquetFile, list_item, open_all
+from rsretrieval.features.extraction import SCENE_ERRORS
 
 __all__ = ["RECORD_SCHEMA", "Features", "holds_embeddings", "open_features"]
 
 _PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".gpq", ".pq")
 _HDF5_SUFFIXES = (".h5", ".hdf5")
 # AlphaEarth rasters come with a VRT each, which is no sign of imagery.
-_IMAGERY_SUFFIXES = (
-    *(IMAGE_SUFFIXES - {".vrt"}),
-    ".zip",
-    ".tar",
-    ".tgz",
-    ".gpkg",
-    ".mbtiles",
-    ".nc",
-)
+_IMAGERY_SUFFIXES = (*(IMAGE_SUFFIXES - {".vrt"}), ".zip", ".tar", ".gpkg", ".mbtiles", ".nc")
+_IMAGE_COLUMN = re.compile(r"path|(file|image)[\W_]?(name|path|file)?", re.I)  # as in a manifest
 _RASTERS_PROBED = 8
 _KINDS = "Give a folder that `rsretrieval embed` wrote, Parquet, .npy, HDF5 or AlphaEarth rasters."
 
@@ -67,55 +64,65 @@ def open_features(
     return features
 
 
-def holds_embeddings(source: str | os.PathLike[str], *, has_encoder: bool = True) -> bool:
+def holds_embeddings(source: str | os.PathLike[str], *, has_encoder: bool | None = None) -> bool:
     """Whether a file or folder holds embeddings, which are indexed as they are, and not imagery.
+
+    A folder with images in it is imagery, whatever else it holds. So is a table that lists images.
 
     Args:
         source: The file or folder.
-        has_encoder: Whether imagery could be used at all. If so, a folder of images is imagery
-            even where embeddings lie in its subfolders.
+        has_encoder: For a source that is added to an index, whether that index has an encoder. A
+            table that has both paths and embeddings then counts as embeddings. Without an encoder,
+            so does a folder that has both.
     """
     path = Path(source)
     if not path.is_dir():
-        return path.suffix.lower() in _HDF5_SUFFIXES or _is_embeddings(path, has_encoder)
+        is_array = path.suffix.lower() in (".npy", *_HDF5_SUFFIXES)
+        return is_array or _is_table_of_vectors(path, has_encoder) or _is_raster_of_vectors(path)
     if Ledger.read(path) is not None:
         return True
-    found = False
+    tables, has_arrays = [], False
     for file in _files_below(path, skip_unreadable=True):
         name = file.name.lower()
-        if name.endswith(_PARQUET_SUFFIXES) and not has_encoder:
-            return True
-        if not found and name.endswith((*_PARQUET_SUFFIXES, ".npy")):
-            found = _is_embeddings(file, has_encoder)
-            if found and (not has_encoder or (file.parent == path and file.suffix != ".npy")):
-                return True
-        elif name.endswith(_IMAGERY_SUFFIXES):
-            if _is_embeddings(file, has_encoder):
-                return True
-            if has_encoder:
-                return False
-    return found
+        has_arrays |= name.endswith(".npy")
+        if name.endswith(_PARQUET_SUFFIXES):
+            tables.append(file)
+        elif name.endswith(_IMAGERY_SUFFIXES) and has_encoder is not False:
+            return _is_raster_of_vectors(file)
+    if has_encoder is False:
+        return has_arrays or bool(tables) or bool(_alphaearth_rasters(path))
+    return any(_is_table_of_vectors(t, has_encoder) for t in tables) or (has_arrays and not tables)
 
 
-def _is_embeddings(file: Path, has_encoder: bool) -> bool:
-    suffix = file.suffix.lower()
-    if suffix in _PARQUET_SUFFIXES and file.is_file():
-        return not is_scene_table(file) and _has_vectors(ParquetFile.open(file), has_encoder)
-    return suffix == ".npy" or (
-        suffix in RASTER_SUFFIXES and file.is_file() and is_alphaearth(file)
-    )
+def _is_raster_of_vectors(file: Path) -> bool:
+    if file.suffix.lower() not in RASTER_SUFFIXES:
+        return False
+    try:  # Most files that come here are imagery, which may crash its decoder.
+        return len(isolated(probe, file.absolute()).bands) == len(
+            ALPHAEARTH_BANDS
+        ) and is_alphaearth(file)
+    except SCENE_ERRORS:
+        return False
 
 
-def _has_vectors(table: ParquetFile, has_encoder: bool) -> bool:
-    """A manifest can have lists of numbers too, such as a box, so the column's name counts."""
+def _is_table_of_vectors(file: Path, has_encoder: bool | None) -> bool:
+    if file.suffix.lower() not in _PARQUET_SUFFIXES or not file.is_file() or is_scene_table(file):
+        return False
+    return _has_vectors(ParquetFile.open(file), has_encoder)
+
+
+def _has_vectors(table: ParquetFile, has_encoder: bool | None) -> bool:
+    """A manifest can have lists of numbers too, such as a box, so the columns' names count."""
     lists = [
         field.name.lower()
         for field in table.schema
         if (item := list_item(field.type)) is not None and _is_measure(item)
     ]
-    if not has_encoder or not {"path", "image"} & set(map(str.lower, table.schema.names)):
+    if has_encoder is False:
         return bool(lists)
-    return any(name in VECTOR_NAMES for name in lists)
+    if not any(map(_IMAGE_COLUMN.fullmatch, table.schema.names)):
+        return any("box" not in name and "bounds" not in name for name in lists)
+    return is_part(table) or (bool(has_encoder) and any(name in VECTOR_NAMES for name in lists))
 
 
 def _is_measure(item: pa.DataType) -> bool:
@@ -167,15 +174,12 @@ def _open_folder(folder: Path) -> Features:
 
 
 def _files_below(folder: Path, *, skip_unreadable: bool = False) -> Iterator[Path]:
-    """A folder's own files come first, and among them its Parquet files."""
-
     def fail(error: OSError) -> None:
         raise error
 
     for parent, folders, names in os.walk(folder, onerror=None if skip_unreadable else fail):
         # By the convention of Parquet folders, names that start with "_" are not data.
         folders[:] = sorted(name for name in folders if not name.startswith((".", "_")))
-        names.sort(key=lambda name: not name.lower().endswith(_PARQUET_SUFFIXES))
         for name in names:
             if name[0] != "." and not (name[0] == "_" and name.lower().endswith(_PARQUET_SUFFIXES)):
                 yield Path(parent, name)

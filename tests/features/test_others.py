@@ -450,3 +450,9 @@ def test_narrow_vectors_take_no_more_disk_than_they_need(file, dtype):
 def test_embedding_alphaearth_as_imagery_gets_a_warning(tmp_path, caplog):
     run(alphaearth(tmp_path / "a.tif", np.ones((64, 2, 2), "int8")), tmp_path / "features")
     assert "give them to `rsretrieval index`" in caplog.text
+
+
+def test_a_manifest_with_lists_of_numbers_is_imagery_to_a_build(file):
+    assert not holds_embeddings(write(file, {"name": ["a"], "bbox": [[0.0, 0.0, 1.0, 1.0]]}))
+    both = write(file, {"path": ["a.png"], "embedding": [[0.0, 1.0]]})
+    assert (holds_embeddings(both), holds_embeddings(both, has_encoder=True)) == (False, True)

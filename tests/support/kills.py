@@ -134,7 +134,7 @@ class Adding:
     def check(self, acknowledged):
         done = self.states.index(self.state())
         assert done - acknowledged in (0, 1), "an addition that had returned was lost"
-        self.act(lambda: None, done)
+        self.act(lambda: None, min(done, 2))  # The next writer clears away a temporary file.
         assert self.state() == self.states[-1]
         return f"after {done} of 3"
 

@@ -93,8 +93,8 @@ class Comparison:
             )
         if self.no_longer_scenes:
             logger.warning(
-                "Dropping %s that this release no longer takes for scenes: their files are masks "
-                "or previews, or bands that are now read together.",
+                "Dropping %s whose files this release no longer takes for scenes. They are now "
+                "passed over, as masks and previews are, or read together as a scene's bands.",
                 counted(self.no_longer_scenes, "row"),
             )
 
@@ -112,8 +112,9 @@ class Comparison:
         for version in np.unique(rules[outdated]).tolist():
             self._outdated.append((part, version, positions[(rules == version) & (positions >= 0)]))
         settings = self._dataset.settings
-        if any(value != made.dataset.get(name) for name, value in settings.items() if value):
-            return  # The user has chosen other scenes.
+        chosen = any(value != made.dataset.get(name) for name, value in settings.items() if value)
+        if chosen or not self._dataset.recognised:
+            return  # It is the user who has left those files out.
         for row in table.select(["id", "window"]).filter(outdated & (positions < 0)).to_pylist():
             name = row["id"].rpartition("@")[0] if row["window"] else row["id"]
             if scene_exists(join(self._dataset.root, name)):

@@ -22,7 +22,7 @@ from rsretrieval.features._features import (
     require_finite,
     with_schema,
 )
-from rsretrieval.features._imported._null_vectors import ImportedFeatures
+from rsretrieval.features._imported import ImportedFeatures
 from rsretrieval.features._imported._partitions import is_partition, partition_columns
 
 logger = logging.getLogger(__name__)

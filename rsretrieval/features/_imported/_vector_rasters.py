@@ -19,7 +19,7 @@ from rsretrieval._text import counted
 from rsretrieval.datasets.geometry import Point, place_shapes
 from rsretrieval.datasets.scene import Window, scene_id, tile_windows
 from rsretrieval.features._features import BATCH_ROWS, RECORD_SCHEMA, with_schema
-from rsretrieval.features._imported._null_vectors import ImportedFeatures
+from rsretrieval.features._imported import ImportedFeatures
 
 logger = logging.getLogger(__name__)
 

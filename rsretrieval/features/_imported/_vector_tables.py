@@ -21,7 +21,7 @@ from rsretrieval.features._features import (
     with_schema,
 )
 from rsretrieval.features._folder._parts import BOOKKEEPING
-from rsretrieval.features._imported._null_vectors import ImportedFeatures
+from rsretrieval.features._imported import ImportedFeatures
 from rsretrieval.features._imported._partitions import partition_columns
 from rsretrieval.features._imported._row_footprints import Places
 from rsretrieval.features._imported._row_ids import UniqueIds, as_text, id_candidates
