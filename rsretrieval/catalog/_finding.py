@@ -30,7 +30,7 @@ _CUT_OFF_SAMPLE = 8192
 # `suggest` chooses among random scenes and, since a rare kind is scarce among those, among the
 # neighbours of liked examples.
 _RANDOM_CANDIDATES = 12_288
-_SEEDS, _NEIGHBOURS_A_SEED = 32, 256
+_SEEDS, _NEIGHBOURS_A_SEED, _EFFORT_A_SEED = 32, 256, 4096
 _SHORTLIST_A_PICK, _MOST_VARIED = 10, 100
 _log = logging.getLogger(__name__)
 
@@ -106,7 +106,9 @@ class Finder:
             return np.sort(rows)
         random = np.random.default_rng(marks)
         seeds = [*self._index.vectors(random.permutation(self._liked)[:_SEEDS]), *self._outside]
-        near, _ = self._index.search(np.array(seeds[:_SEEDS]), _NEIGHBOURS_A_SEED, mask=self._open)
+        near, _ = self._index.search(
+            np.array(seeds[:_SEEDS]), _NEIGHBOURS_A_SEED, _EFFORT_A_SEED, mask=self._open
+        )
         return np.union1d(rows, near)
 
     def _above(self, cut_off: float) -> tuple[Rows, NDArray[Any]]:
