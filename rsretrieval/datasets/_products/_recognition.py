@@ -177,7 +177,7 @@ def _sift(root: str, files: list[str]) -> _Sifted:
 
 
 def _by_folder(paths: Iterable[str]) -> dict[str, list[str]]:
-    folders = defaultdict(list)
+    folders: dict[str, list[str]] = defaultdict(list)
     for folder, inside in groupby(paths, _folder):
         folders[folder] += inside
     return folders
