@@ -156,6 +156,11 @@ def _list_folder(root: Path, dataset: str, request: Request) -> tuple[Path, Foun
     add_items(str(root), items, found)
     if dataset == "folder" and not found.files and not found.skipped:
         others = _passed_over(found.passed_over)
+        if listed:
+            raise InputError(
+                f"{root} holds no imagery: {others}. To index them all the same, give "
+                "--include '*'."
+            )
         raise InputError(
             f"{root} holds no images{others and f' ({others})'}. These kinds are looked for, at "
             f"any depth and in zip and tar archives: {' '.join(IMAGE_ENDINGS)}. A STAC catalog "

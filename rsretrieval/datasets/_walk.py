@@ -21,7 +21,7 @@ from rsretrieval.datasets.files._image_columns import ParquetImages
 from rsretrieval.datasets.pixels import IMAGE_SUFFIXES
 from rsretrieval.datasets.scene import Skipped
 
-IMAGE_ENDINGS = (*sorted(IMAGE_SUFFIXES), *ZARR_SUFFIXES)
+IMAGE_ENDINGS = tuple(sorted({*IMAGE_SUFFIXES, *ZARR_SUFFIXES}))
 _SYSTEM_FOLDERS = frozenset(
     {"__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found"}
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import rasterio.shutil
 
 from rsretrieval import Catalog, InputError, RSRetrievalError
 from rsretrieval.datasets import files, open_dataset, prepare
@@ -77,6 +78,18 @@ def test_a_large_member_is_read_by_window_in_any_order(tmp_path, name):
         for offset in 4_000_000, 10, 2_500_000, 2_400_000, len(content) - 5:
             file.seek(offset)
             assert file.read(100_000) == content[offset : offset + 100_000]
+
+
+def test_a_large_deflated_jpeg_2000_is_read_by_window(tmp_path, monkeypatch):
+    monkeypatch.setenv("RSR_ISOLATE", "0")
+    monkeypatch.setattr(files, "_SMALL_BYTES", 1000)
+    values, lossless = noise(3, 128, 128), {"reversible": "YES", "quality": 100}
+    source = geotiff(tmp_path / "a.tif", values)
+    rasterio.shutil.copy(source, tmp_path / "a.jp2", driver="JP2OpenJPEG", **lossless)
+    path = archive(tmp_path / "a & b+%41.zip", {"é/a.jp2": (tmp_path / "a.jp2").read_bytes()})
+    dataset = open_dataset(path, tile=64)
+    assert np.array_equal(dataset.read(dataset[-1]).data, values[:, 64:, 64:])
+    assert dataset[0].footprint.bbox[0] == pytest.approx(15)
 
 
 def test_archives_in_folders_in_archives_and_in_volumes(tmp_path, png):

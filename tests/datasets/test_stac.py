@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 from rsretrieval import Catalog, InputError, RSRetrievalError
 from rsretrieval.cli import main
-from rsretrieval.datasets import open_dataset, prepare
+from rsretrieval.datasets import files, open_dataset, prepare
 from support.stac_server import (
     KEYS,
     file_server,
@@ -252,6 +252,9 @@ def test_only_what_the_user_names_or_allows_is_fetched(server, home, tmp_path):
     assert_reflectance(allowed, allowed[0])
     assert allowed[1].id == f"{server.url}/a/visual.tif"
     assert allowed.read(allowed[1]).data.shape == (3, 32, 32)
+    for scene in allowed:  # An index that was opened without the permission shuts the gate again.
+        with files.network_allowed(False), pytest.raises(InputError, match="--allow-network"):
+            allowed.read(scene)
 
 
 def test_another_process_reads_a_dataset_or_table_but_not_a_bare_path(server, home, tmp_path):

@@ -199,7 +199,8 @@ def _bands(fields: Mapping[str, Any]) -> tuple[Band, ...]:
         stated = [{}]
     return tuple(
         Band(
-            *(str(band[name]) if band.get(name) else None for name in ("name", "common_name")),
+            str(band["name"]) if band.get("name") else None,
+            str(band["common_name"]) if band["common_name"] else None,
             *(_number(band[name]) for name in _RASTER_FIELDS),
         )
         for band in (shared | band for band in stated)

@@ -84,6 +84,7 @@ _SIDECAR = re.compile(r"\.(?:\w\ww|\w{3,4}w|wld|prj|aux\.xml|aux|msk|ovr|rpb|tab
 # The drivers of these go by content alone. Others want their file's name, or its neighbours.
 _NEEDS_NO_NAME = (".tif", ".tiff", ".jp2", ".j2k", ".jpg", ".jpeg", ".png")
 _NO_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_READ_ONLY = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
 
 
 def join(root: str | Path, path: str) -> str:
@@ -224,12 +225,14 @@ def for_gdal(path: str) -> GdalFile:
         span = _span_on_disk(content)
         if span and not sidecars and name.lower().endswith(_NEEDS_NO_NAME):
             return GdalFile(f"/vsisubfile/{span[1]}_{content.size},{span[0]}", _NO_SIDECARS)
-        if content.size <= _SMALL_BYTES or not _gdal_name(path):
+        if content.size <= _SMALL_BYTES or not (native := _gdal_name(path)):
             return _in_memory(archive, [name, *sidecars])
+        if not sidecars and name.lower().endswith((".jp2", ".j2k")):
+            return GdalFile(_with_page_cache(native), _NO_SIDECARS | _READ_ONLY)
     elif not archive.starting_with(f"{name}/"):  # which would make it a Zarr store
         archive.member(name)
     if native := _gdal_name(path):
-        return GdalFile(native, {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"})
+        return GdalFile(native, _READ_ONLY)
     raise InputError(f"{path} cannot be read inside this kind of archive. Unpack it first.")
 
 
@@ -253,7 +256,8 @@ def _span_on_disk(content: Bytes) -> tuple[str, int] | None:
     """The file and offset at which a member lies as it is, if it is not compressed."""
     offset = 0
     while isinstance(content, Part):
-        content, offset = content.whole, offset + content.start
+        offset += content.start
+        content = content.whole
     return (content.path, offset) if isinstance(content, DiskFile) else None
 
 
@@ -266,6 +270,17 @@ def _gdal_name(path: str) -> str | None:
     if outer is None or archive.gdal_system is None or name in archive.renamed:
         return None
     return f"/{archive.gdal_system}/{{{outer}}}/{name}"
+
+
+def _with_page_cache(name: str) -> str:
+    """For each tile, OpenJPEG visits the headers of all before it, which inflates half the file."""
+    from urllib.parse import quote
+
+    import rasterio.env
+
+    if not rasterio.env.GDALVersion.runtime().at_least("3.8"):
+        return name
+    return f"/vsicached?chunk_size=4KB&cache_size=3MB&file={quote(name, safe='')}"
 
 
 def _in_memory(archive: Archive, names: list[str]) -> GdalFile:

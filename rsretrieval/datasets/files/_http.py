@@ -45,7 +45,7 @@ _assets: set[str] = set()  # what those documents list
 # GDAL's messages also quote what follows an address's last slash, which is no URL by itself.
 _last_levels: deque[str] = deque(maxlen=256)
 _openings = itertools.count()
-_allowed: ContextVar[bool] = ContextVar("network_allowed", default=False)
+_allowed: ContextVar[bool | None] = ContextVar("network_allowed", default=None)
 
 
 class NetworkError(InputError):
@@ -111,8 +111,8 @@ def restore_grants(granted: Mapping[str, str]) -> None:
 
 @contextmanager
 def network_allowed(allowed: bool = True) -> Iterator[None]:
-    """Open the gate for this thread, because the user has said so."""
-    token = _allowed.set(allowed or _allowed.get())
+    """For this thread, open the gate to every address, or shut it even to those granted."""
+    token = _allowed.set(allowed)
     try:
         yield
     finally:
@@ -121,7 +121,8 @@ def network_allowed(allowed: bool = True) -> Iterator[None]:
 
 def check_access(name: str) -> None:
     """Refuse a path, or a name for GDAL, that is on the network and has not been allowed."""
-    if _REMOTE.search(name) and not _allowed.get() and not is_granted(name):
+    allowed = _allowed.get()
+    if _REMOTE.search(name) and not (is_granted(name) if allowed is None else allowed):
         raise NetworkError(
             f"{redact(name)} is on the network, which is read only for a source that you name. "
             "Give --allow-network if you trust the file that refers to it."
