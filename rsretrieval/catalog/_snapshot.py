@@ -7,7 +7,6 @@ import json
 import logging
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -198,14 +197,12 @@ class Snapshot:
         """A scene, or another window of its image. None where that is not at hand."""
         (path, own_window), origin = self.records.image(row), self.records.origin(row)
         imported = self.origins.stored[origin]["root"] is None
-        if path and imported and not is_url(path):
-            path = self._confined(path, origin)
+        if path and imported:
+            path = None if is_url(path) else self._confined(path, origin)
         if not path:
             return None
         try:
-            with network_allowed() if self._allow_network else nullcontext():
-                if is_url(path) and imported and not self._allow_network:
-                    raise NetworkError(path)
+            with network_allowed(self._allow_network):
                 if not is_at_hand(path):
                     return None
                 options = replace(self.origins.read_options(origin), min_valid=0)

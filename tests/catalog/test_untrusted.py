@@ -24,7 +24,9 @@ MOSAIC = """<VRTDataset rasterXSize="8" rasterYSize="8"><VRTRasterBand dataType=
 @pytest.fixture
 def server(tmp_path):
     """Serves one raster under any name on loopback, and notes each request."""
-    content = geotiff(tmp_path / "served.tif", np.full((3, 8, 8), 99, np.uint8)).read_bytes()
+    content = geotiff(
+        tmp_path / "served.tif", np.arange(768).astype(np.uint8).reshape(3, 16, 16)
+    ).read_bytes()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -83,9 +85,16 @@ def test_without_a_root_imported_paths_must_lie_beside_their_embeddings(tmp_path
 
 
 def test_a_remote_scene_is_fetched_only_when_that_is_allowed(tmp_path, server, caplog):
-    catalog = of_table(tmp_path, path=[f"{server.url}/remote.tif"])
+    catalog = of_imagery(f"{server.url}/remote.tif?sig=secret", tmp_path)
+    [scene] = catalog.scenes()
+    assert scene.path == f"{server.url}/remote.tif"
+    assert b"secret" not in (tmp_path / "scenes.rsr").read_bytes()
+    server.asked.clear()
     assert shown(catalog) == server.asked == [] and "--allow-network" in caplog.text
-    assert shown(Catalog.open(tmp_path / "table.rsr", allow_network=True)) == ["s0"]
+    assert shown(Catalog.open(tmp_path / "scenes.rsr", allow_network=True)) == [scene.id]
+    assert catalog.add(f"{server.url}/remote.tif").present == 1
+    assert catalog.add(f"{server.url}/later/other.tif").added == 1
+    assert catalog.add(picture(tmp_path / "new/a.png")).added == 1 and "a.png" in catalog
 
 
 def test_an_index_that_claims_to_be_ours_does_not_reach_the_network(tmp_path, server):

@@ -1,7 +1,7 @@
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +10,18 @@ import pyarrow.parquet as pq
 import pytest
 
 from rsretrieval import Catalog, InputError, StorageError
-from rsretrieval.datasets import open_dataset, prepare
+from rsretrieval.datasets import ReadOptions, open_dataset, prepare
 from rsretrieval.features import embed
-from support.catalogs import both_layouts, ids, of_imagery, of_table, passing, vectors, write_table
+from support.catalogs import (
+    both_layouts,
+    ids,
+    of_imagery,
+    of_table,
+    passing,
+    vectors,
+    write_table,
+)
+from support.product_files import landsat, sentinel2
 from support.trees import geotiff, picture, pictures
 
 NAMES = ["farm/0.png", "farm/1.png", "town/0.png", "town/1.png"]
@@ -342,3 +351,30 @@ def test_embeddings_are_added_from_subfolders(tmp_path, root):
     write_table(folder / "0.parquet", vectors(2, catalog.info()["dimension"]))
     assert catalog.add(folder.parent).added == 2
     assert passing(catalog, where="zone=33") == {"s0", "s1"}
+
+
+def test_an_offset_for_one_sensor_is_kept_from_an_addition_of_another(tmp_path):
+    sentinel2(tmp_path / "images")
+    twin = landsat(tmp_path / "later")
+    found = []
+    for name, options in (("plain", {}), ("by hand", {"offset": -1000})):
+        catalog = of_imagery(tmp_path / "images", tmp_path / name, **options)
+        assert catalog.add(twin.parent).added == 1
+        [added] = catalog.scenes(since="2023-06-02", where="cloud_cover<100")
+        assert added.path == str(twin) and catalog.thumbnail(added.id, 8)
+        found.append(catalog.vectors(added.id))
+    assert np.allclose(*found, atol=1e-4)
+
+
+def test_an_index_from_the_first_release_reads_additions_as_it_read_its_scenes(tmp_path):
+    first = sentinel2(tmp_path / "images")
+    released = ReadOptions(rules=1)
+    dataset = replace(open_dataset(first.parent), read_options=released)
+    catalog = of_imagery(dataset, tmp_path)
+    assert catalog.info()["read_options"] == released.to_json()
+    later = [sentinel2(tmp_path / day, day) for day in ("2023-06-02", "2023-06-03", "2023-06-04")]
+    catalog.add(later[0].parent)
+    catalog.add(open_dataset(later[1].parent))
+    stored = catalog.vectors(scene.id for scene in catalog.scenes())
+    assert len(stored) == 3 and np.allclose(stored, stored[0], atol=1e-5)
+    assert catalog.search(later[2])[0].distance < 1e-4
