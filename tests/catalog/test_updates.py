@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from rsretrieval import Catalog, InputError, StorageError
-from rsretrieval.datasets import ReadOptions, open_dataset, prepare
+from rsretrieval.datasets import open_dataset, prepare
+from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.features import embed
 from support.catalogs import (
     both_layouts,
