@@ -23,7 +23,7 @@ from benchmarks.common.report import Target, markdown_table, report
 from rsretrieval import Catalog
 from rsretrieval.index import EdgeANN
 
-_PART_ROWS = 100_000
+_PART_ROWS, _DRAWN = 100_000, 1000
 _DIMENSION, _LATENT, _CLUSTERS = 768, 160, 1000
 _QUERIES, _K = 200, 10
 _CLASS_ROWS, _DAY_ROWS, _BOX_ROWS = 5000, 2000, 1000
@@ -62,8 +62,12 @@ def _write_part(path: Path, number: int, source: _Source) -> None:
     import pyarrow.parquet as pq
 
     rng, rows = np.random.default_rng(number + 1), number * _PART_ROWS + np.arange(_PART_ROWS)
-    vectors = source.draw(_PART_ROWS, rng)
-    distances = np.einsum("ij,ij->i", vectors, vectors) - 2 * source.queries @ vectors.T
+    vectors = np.empty((_PART_ROWS, _DIMENSION), np.int8)
+    distances = np.empty((_QUERIES, _PART_ROWS), np.float32)
+    for start in range(0, _PART_ROWS, _DRAWN):
+        drawn, span = source.draw(_DRAWN, rng), slice(start, start + _DRAWN)
+        distances[:, span] = np.einsum("ij,ij->i", drawn, drawn) - 2 * (source.queries @ drawn.T)
+        vectors[span] = drawn
     nearest = distances.argpartition(_K, axis=1)[:, :_K]
     truth = np.take_along_axis(distances, nearest, 1), rows[nearest]
     np.save(path.with_suffix(".npy"), np.stack(truth))
@@ -76,14 +80,14 @@ def _write_part(path: Path, number: int, source: _Source) -> None:
         "lat": rng.uniform(*_LAND[1::2], _PART_ROWS),
         "date": _FIRST_DAY + (rows // _DAY_ROWS).astype("m8[D]"),
         "cloud_cover": rng.integers(100, size=_PART_ROWS),
-        "embedding": pa.FixedSizeListArray.from_arrays(vectors.astype("i1").ravel(), _DIMENSION),
+        "embedding": pa.FixedSizeListArray.from_arrays(vectors.ravel(), _DIMENSION),
     }
     points = np.zeros(_PART_ROWS, [("order", "u1"), ("kind", "<u4"), ("x", "<f8"), ("y", "<f8")])
     points["order"] = points["kind"] = 1
     points["x"], points["y"] = columns.pop("lon"), columns.pop("lat")
     wkb = pa.Array.from_buffers(pa.binary(21), _PART_ROWS, [None, pa.py_buffer(points)])
     table = pa.table(columns | {"geometry": wkb.cast(pa.binary())})
-    pq.write_table(table, path.with_suffix(".tmp"), 20_000, compression="none")
+    pq.write_table(table, path.with_suffix(".tmp"), 20_000, compression="none", write_statistics=False)
     path.with_suffix(".tmp").rename(path)
 
 
