@@ -1,6 +1,7 @@
 """Filters, scene records and updates: recall, bytes, time and memory."""
 
 import argparse
+import logging
 import tempfile
 import time
 from pathlib import Path
@@ -103,6 +104,7 @@ class _Trial:
 Part = tuple[dict[str, Any], list[Target]]
 
 _ADDED = 100
+_FIRST_FRAMES, _DAY_FRAMES = 100, 500
 _GROWTH = 0.2
 
 
@@ -156,17 +158,57 @@ def updates(data: VectorSet, scratch: Path, layout: str) -> Part:
     return results, targets
 
 
+def single_additions(count: int, scratch: Path, layout: str) -> Part:
+    """A drone's day: one 768-d frame a call, each with a place and a time."""
+    vectors = np.random.default_rng(0).standard_normal((_FIRST_FRAMES + count, 768), np.float32)
+
+    def write(rows: range) -> Path:
+        columns = {
+            "id": [f"flight/{row:06}.jpg" for row in rows],
+            "lon": [8 + row / 1e4 for row in rows],
+            "lat": [47.0] * len(rows),
+            "datetime": np.array(rows, "M8[s]"),
+            "embedding": pa.FixedSizeListArray.from_arrays(vectors[rows].ravel(), 768),
+        }
+        pq.write_table(pa.table(columns), scratch / "frames.parquet")
+        return scratch / "frames.parquet"
+
+    def search_ms() -> float:
+        start = time.perf_counter()
+        for query in vectors[:50]:
+            _ = [(hit.id, hit.label, hit.bbox) for hit in catalog.search(query)]
+        return (time.perf_counter() - start) * 1000 / 50
+
+    catalog = Catalog.build(write(range(_FIRST_FRAMES)), scratch / "drone.rsr", layout=layout)
+    states = {"0": {"mb": catalog.info()["bytes"] / 1e6, "search_ms": search_ms()}}
+    seconds, largest = [], 0.0
+    for added, row in enumerate(range(_FIRST_FRAMES, len(vectors)), 1):
+        frame, start = write(range(row, row + 1)), time.perf_counter()
+        catalog.add(frame)
+        seconds.append(time.perf_counter() - start)
+        largest = max(largest, (scratch / "drone.rsr").stat().st_size / 1e6)
+        if added in (_DAY_FRAMES, count):
+            add_ms = 1000 * float(np.mean(seconds[-_DAY_FRAMES:]))
+            states[str(added)] = {"mb": largest, "search_ms": search_ms(), "add_ms": add_ms}
+    catalog.compact()
+    states["compacted"] = {"mb": catalog.info()["bytes"] / 1e6, "search_ms": search_ms()}
+    day = states.get(str(_DAY_FRAMES), {}).get("mb")
+    return states, [Target(f"file after {_DAY_FRAMES} single additions", day, at_most=3, unit="MB")]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--eurosat", type=Path, help="the folder of EuroSAT's RGB class folders")
     parser.add_argument("--places", type=Path, help="eurosat_places.parquet")
     parser.add_argument("--vectors", type=Path, help="for updates: a benchmark set, or features")
+    parser.add_argument("--additions", type=int, default=0, help="how many single ones to make")
     parser.add_argument("--layout", choices=("packed", "forest"), default="packed")
     parser.add_argument("--work", type=Path, required=True, help="keeps embeddings between runs")
     parser.add_argument("--output", type=Path, default=Path("catalog.json"))
     arguments = parser.parse_args()
     if (arguments.eurosat is None) != (arguments.places is None):
         parser.error("--eurosat and --places go together")
+    logging.disable(logging.WARNING)  # each of the later additions would advise a compaction
     work, layout, parts = arguments.work, arguments.layout, {}
     work.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=work) as folder:
@@ -176,6 +218,8 @@ def main() -> None:
             parts["filters"] = filters(features, scratch, layout)
         if arguments.vectors:
             parts["updates"] = updates(hold_out(arguments.vectors, work), scratch, layout)
+        if arguments.additions:
+            parts["additions"] = single_additions(arguments.additions, scratch, layout)
     results = {name: part[0] for name, part in parts.items()}
     targets = [target for part in parts.values() for target in part[1]]
     report(arguments.output, {"layout": layout, **results}, targets)

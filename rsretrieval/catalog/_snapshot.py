@@ -60,13 +60,13 @@ class Selection:
 
     def __init__(self, index: IndexState, rows: Rows) -> None:
         self._index = index
-        self.rows = rows[index.live_rows()[rows]]
+        self.rows = rows[index.is_live(rows)]
         self.rows.flags.writeable = False
 
     @cached_property
     def scope(self) -> Any:
         """For the `mask` of the index's search."""
-        return self.mask
+        return self._index.filter(self.rows)
 
     @property
     def mask(self) -> Mask:
@@ -128,7 +128,7 @@ class Snapshot:
         return live
 
     def is_live(self, rows: ArrayLike) -> Mask:
-        return self.live[np.asarray(rows, np.int64)]
+        return self.index.is_live(np.asarray(rows, np.int64))
 
     def select(self, wanted: Filter) -> Selection | None:
         """None if nothing is asked."""
@@ -137,9 +137,6 @@ class Snapshot:
         return self._selections.get(
             wanted, lambda: Selection(self.index, wanted.rows(self.records))
         )
-
-    def mask(self, wanted: Filter) -> Mask | None:
-        return None if (selection := self.select(wanted)) is None else selection.mask
 
     def scenes(self, wanted: Filter) -> Iterator[Scene]:
         """The records of the scenes that pass, in row order."""
