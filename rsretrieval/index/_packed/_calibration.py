@@ -7,7 +7,6 @@ dates of its place. These duplicates would flatter the recall, so they are hidde
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -20,7 +19,8 @@ from rsretrieval._threads import ordered_map
 from rsretrieval.index._container import Json
 from rsretrieval.index._layout import CURVE_K, Curve, RowNumbers, effort_for
 from rsretrieval.index._packed._codec import REFERENCE_RANK, Scanner, shortlist_for
-from rsretrieval.index._packed._grouping import Smallest, fingerprints
+from rsretrieval.index._packed._grouping import Smallest, find_copies, fingerprints
+from rsretrieval.index._packed._shape import HalfBits, Scratch, Words, from_halves
 from rsretrieval.index._space import Floats, Rows, spans
 
 _PROBES = 1000
@@ -42,7 +42,7 @@ def recall_lower_bound(recalls: NDArray[np.float64]) -> float:
 @dataclass(frozen=True)
 class Probes:
     source: Rows
-    first_copy: RowNumbers  # for each row of the source; it stands for all of its copies below
+    first_copy: Words  # for each row of the source; it stands for all of its copies below
     queries: Floats
     duplicates: RowNumbers  # the probe's own row first, and padded with -1
     hidden: RowNumbers  # how many rows that makes, with their copies
@@ -51,25 +51,23 @@ class Probes:
     radii: Floats  # that of the tenth nearest, copies counted
 
     @classmethod
-    def draw(cls, rows: Rows, centre: Floats, random: np.random.Generator) -> Self | None:
+    def draw(
+        cls, rows: Rows, centre: Floats, random: np.random.Generator, scratch: Scratch
+    ) -> Self | None:
         """Distinct rows; None if too few rows differ to measure anything."""
-        prints = np.concatenate([fingerprints(chunk) for chunk in rows.chunks()])
-        _, distinct, kinds = np.unique(prints, return_index=True, return_inverse=True)
-        first_copy = distinct[kinds]
-        copies = np.bincount(first_copy, minlength=len(rows))
-        usable = distinct[copies[distinct] <= _MOST_HIDDEN]
-        if len(usable) <= _KNOWN:
+        first_copy, copies = _copies(rows, scratch)
+        own = _sample_distinct(copies, random)
+        if len(own) <= _KNOWN:
             return None
-        own = random.choice(usable, min(_PROBES, len(usable)), replace=False)
         queries = rows[own]
-        near = _nearest(queries, own, rows, copies > 0, centre)
+        near = _nearest(queries, own, rows, copies, centre)
         squared = _squared(queries, rows, near)
         order = np.lexsort((near, squared))
         near, squared = np.take_along_axis(near, order, 1), np.take_along_axis(squared, order, 1)
         is_duplicate = squared[:, :-_NEIGHBOURS] < _DUPLICATE_WITHIN * squared[:, -1:]
         is_duplicate &= copies[near[:, :-_NEIGHBOURS]].cumsum(axis=1) <= _MOST_HIDDEN
         duplicates = np.column_stack([own, np.where(is_duplicate, near[:, :-_NEIGHBOURS], -1)])
-        hidden = (copies[duplicates] * (duplicates >= 0)).sum(axis=1)
+        hidden = (copies[duplicates] * (duplicates >= 0)).sum(axis=1, dtype=np.int64)
         rest = is_duplicate.sum(axis=1)[:, None] + np.arange(_NEIGHBOURS)
         neighbours, squared = (
             np.take_along_axis(near, rest, 1),
@@ -81,7 +79,7 @@ class Probes:
 
     def recalls(self, hits: RowNumbers, which: RowNumbers) -> NDArray[np.float64]:
         """For those probes, the share of the first ten hits that are as near as the true ten."""
-        hits = self.first_copy[hits]
+        hits = self.first_copy[hits].astype(np.int64)
         counted = _among(hits, self.duplicates[which]).argsort(kind="stable")[:, :CURVE_K]
         hits, radii = np.take_along_axis(hits, counted, 1), self.radii[which]
         within = np.where(self.squared[which] <= radii, self.neighbours[which], -1)
@@ -98,19 +96,41 @@ class Probes:
         return np.asarray((best <= squared[:, CURVE_K - 1, None] * _ROUNDING).mean(axis=1))
 
 
+def _copies(rows: Rows, scratch: Scratch) -> tuple[Words, Words]:
+    """For each row, the first that equals it, and how many rows it is the first of."""
+    count = len(rows)
+    prints = scratch(np.uint64, (count,))
+    for span in spans(*rows.shape):
+        prints[span] = fingerprints(rows[span])
+    first_copy, copies = scratch(np.uint32, (count,)), scratch(np.uint32, (count,))
+    find_copies(prints, scratch(np.uint32, (2 * count,)), first_copy, copies)
+    return first_copy, copies
+
+
+def _sample_distinct(copies: Words, random: np.random.Generator) -> RowNumbers:
+    """In random order: those with the lowest lots among the first copies that have few others."""
+    chosen, lots = np.empty(0, np.int64), np.empty(0)
+    for span in spans(len(copies), 8):
+        usable = span.start + np.flatnonzero((copies[span] > 0) & (copies[span] <= _MOST_HIDDEN))
+        chosen, lots = np.append(chosen, usable), np.append(lots, random.random(len(usable)))
+        lowest = np.argsort(lots)[:_PROBES]
+        chosen, lots = chosen[lowest], lots[lowest]
+    return chosen
+
+
 def _among(rows: RowNumbers, others: RowNumbers) -> NDArray[np.bool_]:
     return np.asarray((rows[:, :, None] == others[:, None, :]).any(axis=2))
 
 
 def _nearest(
-    queries: Floats, own: RowNumbers, rows: Rows, wanted: NDArray[np.bool_], centre: Floats
+    queries: Floats, own: RowNumbers, rows: Rows, copies: Words, centre: Floats
 ) -> RowNumbers:
     """By brute force. Centring keeps a large mean from drowning the distances in rounding."""
     smallest, centred = Smallest(own, _KNOWN), queries - centre
     for span in spans(len(rows), max(rows.shape[1], 256)):
         part = rows[span] - centre
         norms = np.einsum("ij,ij->i", part, part)
-        norms[~wanted[span]] = np.inf
+        norms[copies[span] == 0] = np.inf
         smallest.offer(centred @ part.T, norms, span.start)
     return smallest.rows()
 
@@ -150,17 +170,20 @@ def exhaustive(rows: int) -> Json:
     return {"balance": [1, 1], "effort": rows, "curve": [[rows, 1.0]]}
 
 
-def distance_growth(points: Floats, summaries: Floats) -> float:
+def distance_growth(points: Floats, summaries: HalfBits, unit: float) -> float:
     """The power of a leaf's rank by which its squared distance from a usual query grows."""
     near, far = REFERENCE_RANK, 8 * REFERENCE_RANK
     if len(summaries) < 2 * far:
         return 0
-    ratios = []
-    for point in points[:_GROWTH_PROBES]:
-        gaps = summaries - point
-        squared = np.partition(np.einsum("ij,ij->i", gaps, gaps), (near, far))
-        ratios.append(float(squared[far]) / max(float(squared[near]), 1e-30))
-    return round(min(2, math.log(max(1, statistics.median(ratios)), far / near)), 4)
+    points = points[:_GROWTH_PROBES] / np.float64(unit)
+    nearest = np.empty((len(points), 0))
+    for span in spans(len(summaries), len(points)):
+        part = from_halves(summaries[span]).astype(float)
+        squared = np.square(part).sum(axis=1) - 2 * points @ part.T
+        nearest = np.partition(np.hstack([nearest, squared]), (near, far))[:, : far + 1]
+    nearest += np.square(points).sum(axis=1, keepdims=True)
+    ratios = nearest[:, far] / nearest[:, near].clip(1e-30)
+    return round(min(2, math.log(max(1, float(np.median(ratios))), far / near)), 4)
 
 
 def calibrate(

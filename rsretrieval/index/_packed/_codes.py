@@ -20,9 +20,11 @@ from rsretrieval.index._packed._shape import (
     Bits,
     Bytes,
     HalfBits,
+    Scratch,
     Shape,
     Words,
     from_halves,
+    in_memory,
     span_sizes,
     spans_of,
     to_halves,
@@ -66,13 +68,17 @@ def leaf_means(rows: Rows, leaves: Leaves, basis: Basis, out: SectionWriter) -> 
     return means
 
 
-def encode_centres(means: Floats, codec: Codec, head: int, unit: float) -> Centres:
-    tails = np.empty((len(means), codec.fine_size), np.uint8)
+def encode_centres(
+    means: Floats, codec: Codec, head: int, unit: float, scratch: Scratch = in_memory
+) -> Centres:
+    heads = scratch(np.uint16, (len(means), head))
+    tails = scratch(np.uint8, (len(means), codec.fine_size))
     for span in spans(*means.shape):
         part = means[span].copy()
+        heads[span] = to_halves(part[:, :head], unit)
         part[:, :head] = 0
         tails[span] = codec.encode(part)[1]
-    return Centres(to_halves(means[:, :head], unit), tails)
+    return Centres(heads, tails)
 
 
 def encode_rows(
@@ -107,7 +113,7 @@ _CODES_SHARE = 0.82  # of the misses that the recall allows; the rest is left to
 # A longer code lets the search stop sooner, so the shortest one is lengthened by up to a quarter,
 # as long as the index stays within this share of the vectors as floats.
 _ROOMIER = 1.25
-_SHARE_OF_FLOATS = 1 / 8.5
+_SHARE_OF_FLOATS = 1 / 8.8
 _FREE_BYTES = 1 << 17  # a file this small gains nothing from shorter codes
 _SHORT_ROWS = 32  # dimensions; if codes fall short of the recall, such rows are stored whole
 _LEFT_BY_COARSE = 0.12

@@ -198,7 +198,9 @@ def _place(
     )
     crowd = np.flatnonzero(((arrivals > size // 2) | (arrivals + stayers > 3 * size))[assigned])
     if len(crowd) > size // 2:
-        fresh = make_leaves(points[crowd], -(-len(crowd) // (size * 3 // 4 + 1)), random, threads)
+        fresh = make_leaves(
+            points[crowd], -(-len(crowd) // (size * 3 // 4 + 1)), random, out.scratch, threads
+        )
         members = _joined(added.__getitem__, crowd, Rows.of_stored(added[:0]), out)
         means = leaf_means(members, fresh, basis, out)
         extra = encode_centres(means, old.model.codec, shape.head, basis.unit)

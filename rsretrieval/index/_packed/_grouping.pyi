@@ -5,9 +5,16 @@ from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed._shape import HalfBits, Words
 from rsretrieval.index._space import Floats
 
-def split(points: HalfBits, order: Words, bounds: RowNumbers, anchors: Words) -> Floats: ...
+def split(
+    points: HalfBits, order: Words, bounds: RowNumbers, anchors: Words, keys: NDArray[np.uint64]
+) -> Floats: ...
+def leaf_sizes(leaf_of: Words, leaves: int) -> RowNumbers: ...
+def sort_by_leaf(leaf_of: Words, starts: Words, order: Words) -> None: ...
 def add_rows(sums: Floats, leaf_of: Words, rows: Floats) -> None: ...
 def fingerprints(rows: Floats) -> NDArray[np.uint64]: ...
+def find_copies(
+    prints: NDArray[np.uint64], table: Words, first_copy: Words, copies: Words
+) -> None: ...
 
 class Router:
     def __init__(self, summaries: HalfBits, nodes: Words) -> None: ...
@@ -15,7 +22,7 @@ class Router:
     def move(
         self,
         points: HalfBits,
-        order: RowNumbers,
+        order: Words,
         starts: Words,
         first: int,
         last: int,

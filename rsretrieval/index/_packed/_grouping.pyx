@@ -13,11 +13,13 @@ from rsretrieval.index._packed._native cimport *
 
 
 def split(const uint16_t[:, ::1] points, uint32_t[::1] order, const int64_t[:, ::1] bounds,
-          const uint32_t[:, ::1] anchors):
-    """Split each node, given by (start, middle, stop) in `order`. Returns the planes' offsets."""
+          const uint32_t[:, ::1] anchors, uint64_t[::1] keys):
+    """Split each node, given by (start, middle, stop) in `order`. Returns the planes' offsets.
+
+    `keys` is room beside `order`, of which each node uses its own part.
+    """
     offsets = np.empty(bounds.shape[0], np.float32)
     cdef float[::1] out = offsets
-    cdef uint64_t[::1] keys = np.empty(np.ptp(bounds, axis=1).max(), np.uint64)
     cdef const pk_kernels *kernels = pk_kernels_for(rsr_kernel())
     cdef Py_ssize_t node, start
     with nogil:
@@ -25,7 +27,7 @@ def split(const uint16_t[:, ::1] points, uint32_t[::1] order, const int64_t[:, :
             start = bounds[node, 0]
             out[node] = pk_split(kernels, &points[0, 0], points.shape[1], &anchors[node, 0],
                                  &order[start], bounds[node, 2] - start, bounds[node, 1] - start,
-                                 &keys[0])
+                                 &keys[start])
     return offsets
 
 
@@ -55,7 +57,7 @@ cdef class Router:
             for row in range(points.shape[0]):
                 leaf_of[row] = pk_reachable_leaf(&self.tree, &points[row, 0], leaf_of[row], &keys[0])
 
-    def move(self, const uint16_t[:, ::1] points, const int64_t[::1] order,
+    def move(self, const uint16_t[:, ::1] points, const uint32_t[::1] order,
              const uint32_t[::1] starts, size_t first, size_t last, size_t neighbours,
              size_t scored, uint32_t[::1] leaf_of):
         """Give each row of the leaves `first` to `last` the nearest of its leaf's neighbours."""
@@ -76,6 +78,27 @@ cdef class Router:
                     best = pk_nearest_of(&self.tree, &near[0, 0], neighbours + 1,
                                          &points[order[at], 0], &scores[0])
                     leaf_of[order[at]] = pk_number(keys[best - 1]) if best else leaf
+
+
+def leaf_sizes(const uint32_t[::1] leaf_of, size_t leaves):
+    """np.bincount, without its copy of the whole array."""
+    sizes = np.zeros(leaves, np.int64)
+    cdef int64_t[::1] out = sizes
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(leaf_of.shape[0]):
+            out[leaf_of[row]] += 1
+    return sizes
+
+
+def sort_by_leaf(const uint32_t[::1] leaf_of, starts, uint32_t[::1] order):
+    """Fill `order` with the rows, leaf by leaf."""
+    cdef uint32_t[::1] ends = starts.copy()
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(leaf_of.shape[0]):
+            order[ends[leaf_of[row]]] = row
+            ends[leaf_of[row]] += 1
 
 
 def add_rows(float[:, ::1] sums, const uint32_t[::1] leaf_of, const float[:, ::1] rows):
@@ -106,6 +129,24 @@ def fingerprints(const float[:, ::1] rows):
                 total += bits * factors[column]
             out[row] = total
     return prints
+
+
+def find_copies(const uint64_t[::1] prints, uint32_t[::1] table, uint32_t[::1] first_copy,
+                uint32_t[::1] copies):
+    """Give each row the first with its fingerprint, and count those that each first stands for.
+
+    `table` is a hash table of row numbers plus one. It starts as zeros, and is longer than the rows.
+    """
+    cdef size_t row, at, size = table.shape[0]
+    with nogil:
+        for row in range(<size_t>prints.shape[0]):
+            at = ((prints[row] ^ prints[row] >> 32) * 0x9E3779B97F4A7C15ULL >> 32) * size >> 32
+            while table[at] and prints[table[at] - 1] != prints[row]:
+                at = at + 1 if at + 1 < size else 0
+            if not table[at]:
+                table[at] = row + 1
+            first_copy[row] = table[at] - 1
+            copies[table[at] - 1] += 1
 
 
 cdef class Smallest:

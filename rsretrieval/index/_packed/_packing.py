@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -11,6 +12,7 @@ import numpy as np
 from rsretrieval.index._build_options import BuildOptions
 from rsretrieval.index._container import Json, SectionWriter
 from rsretrieval.index._packed._calibration import Probes, calibrate, distance_growth, exhaustive
+from rsretrieval.index._packed._codec import MAX_MATRIX
 from rsretrieval.index._packed._codes import (
     Spectrum,
     Trial,
@@ -24,37 +26,40 @@ from rsretrieval.index._packed._codes import (
 from rsretrieval.index._packed._leaves import Leaves, make_leaves
 from rsretrieval.index._packed._rotation import Basis, fit_basis
 from rsretrieval.index._packed._sections import Model, Records, write_sections
-from rsretrieval.index._packed._shape import HEADS, Shape, from_halves
+from rsretrieval.index._packed._shape import HEADS, Shape, span_sizes
 from rsretrieval.index._space import Floats, Rows
 
 logger = logging.getLogger(__name__)
 
 LEAF_SIZE = 64
 _TABLE_BYTES = 1 << 20  # every query reads the whole table
+_MOST_REACH = 1000  # at which rounding moves a vector by a fiftieth of the gap to its neighbours
 
 
 def build(rows: Rows, out: SectionWriter, options: BuildOptions) -> Json:
     random, threads = np.random.default_rng(options.seed), options.threads
     shape, basis = _plan(rows, options, random)
-    leaves = make_leaves(
-        route_points(rows, basis, shape.head, out, threads), shape.leaves, random, threads
-    )
+    probes = Probes.draw(rows, basis.mean, random, out.scratch)
+    if shape.matrix and probes is not None and _suits_fixed_point(probes, basis.mean):
+        shape, basis = replace(shape, reflections=0), basis.as_matrix()
+    else:
+        shape = replace(shape, matrix=False)
+    points = route_points(rows, basis, shape.head, out, threads)
+    leaves = make_leaves(points, shape.leaves, random, out.scratch, threads)
+    del points
     shape = replace(shape, leaves=len(leaves.summaries))
-    probes = Probes.draw(rows, basis.mean, random)
     means = leaf_means(rows, leaves, basis, out)
     model, ceiling = _choose_code(probes, leaves, means, basis, shape, options)
-    centres = encode_centres(means, model.codec, shape.head, basis.unit)
+    centres = encode_centres(means, model.codec, shape.head, basis.unit, out.scratch)
     del means
     coarse, fine = encode_rows(rows, leaves.leaf_of, centres, basis, model.codec, out, threads)
-    where = np.arange(len(rows))
-    ranking = rows if model.shape.bits is None else Records([fine], where)
-    stored = write_sections(out, model, leaves, centres, Records([coarse], where), ranking)
+    ranking = rows if model.shape.bits is None else Records([fine])
+    stored = write_sections(out, model, leaves, centres, Records([coarse]), ranking)
 
     growth, calibration = 0.0, exhaustive(len(rows))
     if probes is not None:
         rotated = basis.rotation.rotate(probes.queries)
-        summaries = from_halves(leaves.summaries, basis.unit)
-        growth = distance_growth(rotated[:, : shape.head // 2], summaries)
+        growth = distance_growth(rotated[:, : shape.head // 2], leaves.summaries, basis.unit)
         scanner = stored.scanner(growth)
         calibration = calibrate(scanner, probes, rotated, ceiling, options.recall, threads)
     _warn_if_short(calibration["curve"][-1][1], options)
@@ -89,10 +94,22 @@ def _plan(rows: Rows, options: BuildOptions, random: np.random.Generator) -> tup
             raise options.does_not_fit(least(shape))
         table_bytes = min(table_bytes, (options.budget - least(shape)) // 4)
     basis, head = fit_basis(rows, table_bytes, random)
-    shape = replace(shape, reflections=len(basis.pivots), head=head)
+    shape = replace(shape, reflections=len(basis.factors), head=head)
+    # A matrix is faster than reflections, but twice their size: it needs twice the rows.
+    width = sum(span_sizes(dimension))
+    if shape.reflections and width <= MAX_MATRIX:
+        matrix, spare = width * width, min(2 * table_bytes, count * max(64, dimension // 12))
+        shape = replace(shape, matrix=2 * matrix <= spare)
     if options.budget is not None and 2 * least(shape) > options.budget:
         shape = replace(shape, head=HEADS[0])
     return shape, basis
+
+
+def _suits_fixed_point(probes: Probes, mean: Floats) -> bool:
+    """A matrix multiplies vectors that are rounded, which must not blur close neighbours."""
+    reach = np.abs(probes.queries - mean).max(axis=1) * math.sqrt(len(mean))
+    blurred = reach > _MOST_REACH * np.sqrt(probes.radii[:, 0])
+    return bool(blurred.mean() < 0.01)
 
 
 def _choose_code(

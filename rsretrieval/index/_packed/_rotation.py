@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,13 +26,26 @@ _HEAD_SHARE = 0.7  # of the variance, for the coarse code to rank by
 @dataclass(frozen=True)
 class Basis:
     mean: Floats
-    normals: NDArray[np.int8]
-    pivots: Floats
+    table: NDArray[Any]  # the normals of reflections, or a matrix
+    factors: Floats  # their pivots, or its scales
     unit: float  # a power of two that brings rotated rows into the range of float16
 
     @cached_property
     def rotation(self) -> Rotation:
-        return Rotation(self.mean, self.normals, self.pivots, spans_of(len(self.mean)))
+        return Rotation(self.mean, self.table, self.factors, spans_of(len(self.mean)))
+
+    def as_matrix(self) -> Basis:
+        """The same rotation, rounded to a matrix of bytes with a scale for each row."""
+        dimension = len(self.mean)
+        about_zero = replace(self, mean=np.zeros_like(self.mean))
+        exact = about_zero.rotation.rotate(np.eye(dimension, dtype=np.float32)).T
+        width = len(exact)
+        exact = np.pad(exact, ((0, 0), (0, width - dimension))).astype(float)
+        entries = np.rint(exact * 127 / np.abs(exact).max(axis=1, keepdims=True).clip(1e-9))
+        scales = (entries * exact).sum(axis=1) / np.square(entries).sum(axis=1).clip(1)
+        panels = entries.reshape(-1, BLOCK, width // 4, 4).swapaxes(1, 2)
+        table = (panels + 128).astype(np.uint8).ravel()
+        return replace(self, table=table, factors=scales.astype(np.float32))
 
 
 def fit_basis(rows: Rows, table_bytes: int, random: np.random.Generator) -> tuple[Basis, int]:

@@ -9,11 +9,18 @@ from numpy.typing import NDArray
 
 from rsretrieval.index._container import SectionWriter
 from rsretrieval.index._layout import RowNumbers
-from rsretrieval.index._packed._codec import CENTRE_RECORDS, OVERREAD, Codec, Scanner
+from rsretrieval.index._packed._codec import (
+    CENTRE_RECORDS,
+    OVERREAD,
+    WINDOW,
+    Codec,
+    Scanner,
+    locator_sizes,
+)
 from rsretrieval.index._packed._codes import Centres
 from rsretrieval.index._packed._leaves import Leaves
 from rsretrieval.index._packed._rotation import Basis
-from rsretrieval.index._packed._shape import PREFIX, Bytes, Shape, Words, spans_of
+from rsretrieval.index._packed._shape import PREFIX, Bytes, Scratch, Shape, Words, spans_of
 from rsretrieval.index._space import Floats, Rows, spans
 
 
@@ -30,10 +37,21 @@ class Model(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Row i's record is number `where[i]` of the tables, taken one after another."""
+    """Row i's record is number `where[i]`, or else i, of the tables taken one after another."""
 
     tables: Sequence[Bytes]
-    where: RowNumbers
+    where: RowNumbers | None = None
+
+    def of(self, rows: Words) -> Bytes:
+        if self.where is None:
+            return self.tables[0][rows]
+        wanted = self.where[rows]
+        records = np.empty((len(rows), self.tables[0].shape[1]), np.uint8)
+        for table in self.tables:
+            inside = (wanted >= 0) & (wanted < len(table))
+            records[inside] = table[wanted[inside]]
+            wanted -= len(table)
+        return records
 
 
 @dataclass(frozen=True)
@@ -47,8 +65,11 @@ class Stored:
     def map(
         cls, shape: Shape, unit: float, array: Callable[[str, Any, tuple[int, ...]], NDArray[Any]]
     ) -> Self:
-        arrays = {name: array(PREFIX + name, *kind) for name, kind in shape.sections().items()}
-        basis = Basis(arrays["mean"], arrays["normals"], arrays["pivots"], unit)
+        sections = shape.sections()
+        del sections["locators"]  # only the C library follows them, and version 1 has none
+        arrays = {name: array(PREFIX + name, *kind) for name, kind in sections.items()}
+        table, factors = _rotation_sections(shape)
+        basis = Basis(arrays["mean"], arrays[table], arrays[factors], unit)
         return cls(Model(shape, basis, arrays["weights"]), arrays)
 
     def scanner(self, growth: float) -> Scanner:
@@ -97,41 +118,65 @@ def write_sections(
     ranking: Records | Rows,
 ) -> Stored:
     """`ranking` holds the fine records, or the originals."""
-    order, starts = leaves.rows_in_order()
-    basis, codec = model.basis, model.codec
-    inline = np.zeros((len(leaves.summaries), CENTRE_RECORDS * codec.coarse_size), np.uint8)
-    inline[:, : model.shape.head] = centres.heads[:, model.shape.head // 2 :].copy().view(np.uint8)
-    blank = np.zeros((OVERREAD, codec.coarse_size), np.uint8)
+    shape, basis, codec = model.shape, model.basis, model.codec
+    order, starts = leaves.rows_in_order(out.scratch)
+    sizes = shape.sizes()
 
-    def in_leaf_order(records: Records, own: Bytes, slots: int) -> Iterator[Bytes]:
-        own = own.reshape(len(own) * slots, -1)
-        where = np.empty(len(order) + len(own), np.int64)
-        where[_centre_slots(starts, slots)] = np.arange(len(own))
-        where[_row_slots(starts, slots)] = len(own) + records.where[order]
-        return _gathered([own, *records.tables], where)
+    def in_leaf_order(records: Records, own: Bytes, size: int, slots: int) -> Iterator[Bytes]:
+        """Each leaf's own bytes, padded to `slots` records, and then its rows'."""
+        for span in spans(shape.leaves, size * (slots + shape.rows // shape.leaves) // 4):
+            bounds = starts[span.start : span.stop + 1]
+            rows, local = order[bounds[0] : bounds[-1]], bounds - bounds[0]
+            padded = np.pad(own[span], ((0, 0), (0, slots * size - own.shape[1])))
+            chunk = np.empty((len(rows) + slots * len(padded), size), np.uint8)
+            chunk[_centre_slots(local, slots)] = padded.reshape(-1, size)
+            chunk[_row_slots(local, slots)] = records.of(rows)
+            yield chunk
 
     def coarse_chunks() -> Iterator[Bytes]:
-        yield from in_leaf_order(coarse, inline, CENTRE_RECORDS)
-        yield blank
+        second_halves = centres.heads.view(np.uint8)[:, shape.head :]
+        yield from in_leaf_order(coarse, second_halves, codec.coarse_size, CENTRE_RECORDS)
+        yield np.zeros((OVERREAD, codec.coarse_size), np.uint8)
 
+    table, factors = _rotation_sections(shape)
     chunks: dict[str, Iterable[NDArray[Any]]] = {
         "mean": [basis.mean],
         "weights": [model.weights],
-        "pivots": [basis.pivots],
         "nodes": [leaves.nodes],
         "starts": [starts],
-        "normals": [basis.normals],
+        factors: [basis.factors.ravel()[: sizes[factors] // 4]],
+        table: [basis.table[: sizes[table]]],
         "summaries": [leaves.summaries],
-        "numbers": [order.astype(np.uint32)],
+        "locators": _locators(order, out.scratch),
+        "numbers": [order],
         "coarse": coarse_chunks(),
     }
     if isinstance(ranking, Rows):
         chunks["originals"] = ranking.chunks()
     else:
-        chunks["fine"] = in_leaf_order(ranking, centres.tails, 1)
-    for name, size in model.shape.sizes().items():
+        chunks["fine"] = in_leaf_order(ranking, centres.tails, codec.fine_size, 1)
+    out.require_version(2)
+    for name, size in sizes.items():
         out.stream(PREFIX + name, chunks[name], size)
-    return Stored.map(model.shape, basis.unit, out.mapped)
+    return Stored.map(shape, basis.unit, out.mapped)
+
+
+def _rotation_sections(shape: Shape) -> tuple[str, str]:
+    return ("matrix", "scales") if shape.matrix else ("normals", "pivots")
+
+
+def _locators(order: Words, scratch: Scratch) -> Iterator[Bytes]:
+    """For each row, the window of slots that holds it, as packed bits."""
+    bits, size = locator_sizes(len(order))
+    windows = scratch(np.uint32, order.shape)
+    for span in spans(len(order), 32):
+        windows[order[span]] = np.arange(span.start, span.stop) // WINDOW
+    for span in spans(len(order), 32):  # whole bytes, but for the last
+        digits = (windows[span, None] >> np.arange(bits, dtype=np.uint32) & 1).astype(np.uint8)
+        packed = np.packbits(digits, bitorder="little")
+        size -= len(packed)
+        yield packed
+    yield np.zeros(size, np.uint8)
 
 
 def _centre_slots(starts: Words, slots: int) -> RowNumbers:
@@ -142,14 +187,3 @@ def _centre_slots(starts: Words, slots: int) -> RowNumbers:
 def _row_slots(starts: Words, slots: int) -> RowNumbers:
     ahead = np.repeat(slots * np.arange(1, len(starts)), np.diff(starts))
     return np.add(ahead, np.arange(len(ahead)), dtype=np.int64)
-
-
-def _gathered(tables: Sequence[Bytes], where: RowNumbers) -> Iterator[Bytes]:
-    size = tables[0].shape[1]
-    for span in spans(len(where), size):
-        wanted, chunk = where[span].copy(), np.empty((span.stop - span.start, size), np.uint8)
-        for table in tables:
-            inside = (wanted >= 0) & (wanted < len(table))
-            chunk[inside] = table[wanted[inside]]
-            wanted -= len(table)
-        yield chunk

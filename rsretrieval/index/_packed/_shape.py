@@ -1,5 +1,6 @@
 """The arrays of the packed layout, and the few numbers that fix the size of every section."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any, Self
@@ -18,6 +19,7 @@ from rsretrieval.index._packed._codec import (
     OVERREAD,
     SET,
     Codec,
+    locator_sizes,
 )
 from rsretrieval.index._space import Floats
 
@@ -25,7 +27,15 @@ Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint32]
 HalfBits = NDArray[np.uint16]  # float16, which Cython cannot take by its own type
 
+# Gives zeros of a type and shape. Whatever has an item for each row is made by it, since a large
+# array then lies in a file, and a build's own memory does not grow with the rows.
+Scratch = Callable[[Any, tuple[int, ...]], NDArray[Any]]
+
 _LARGEST_HALF = 65_504
+
+
+def in_memory(dtype: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    return np.zeros(shape, dtype)
 
 
 def to_halves(values: Floats, unit: float = 1) -> HalfBits:
@@ -71,6 +81,7 @@ class Shape:
     reflections: int = 0
     head: int = HEADS[0]
     bits: Bits | None = None  # of the fine code in each span; None if originals take its place
+    matrix: bool = False  # whether the rotation is stored as a matrix, and not as reflections
 
     @classmethod
     def parse(cls, meta: Json) -> Self:
@@ -86,7 +97,7 @@ class Shape:
         reflections = whole_number("reflections", meta["reflections"], 0, dimension - 1)
         if reflections % SET:
             raise ValueError("the reflections are not whole sets")
-        return cls(rows, dimension, leaves, reflections, head, bits)
+        return cls(rows, dimension, leaves, reflections, head, bits, meta.get("matrix") is True)
 
     def to_json(self) -> Json:
         return asdict(self)
@@ -97,14 +108,21 @@ class Shape:
         slots = self.rows + CENTRE_RECORDS * self.leaves + OVERREAD
         ranking = {"originals": (np.float32, (self.rows, self.dimension))}
         coded = {"fine": (np.uint8, (self.rows + self.leaves, sizes.fine_size))}
+        width = sum(span_sizes(self.dimension))
+        outputs = self.head if self.bits is None else width  # originals need only the head rotated
+        matrix = {"scales": (np.float32, (outputs,)), "matrix": (np.uint8, (outputs * width,))}
+        reflections = {
+            "pivots": (np.float32, (self.reflections, 2 + SET)),
+            "normals": (np.int8, (normal_bytes(self.dimension, self.reflections),)),
+        }
         return {
             "mean": (np.float32, (self.dimension,)),
             "weights": (np.float32, (self.head,)),
-            "pivots": (np.float32, (self.reflections, 2 + SET)),
             "nodes": (np.uint32, (-(-self.leaves // BUCKET) - 1, 3)),
             "starts": (np.uint32, (self.leaves + 1,)),
-            "normals": (np.int8, (normal_bytes(self.dimension, self.reflections),)),
+            **(matrix if self.matrix else reflections),
             "summaries": (np.uint16, (self.leaves, self.head // 2)),
+            "locators": (np.uint8, (locator_sizes(self.rows)[1],)),
             "numbers": (np.uint32, (self.rows,)),
             "coarse": (np.uint8, (slots, sizes.coarse_size)),
             **(ranking if self.bits is None else coded),
