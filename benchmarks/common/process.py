@@ -1,5 +1,6 @@
-"""Time and memory of a whole command. Private memory needs Linux's /proc.
+"""Time and memory of a whole command, its child processes included.
 
+Private memory needs Linux's /proc.
 This file also runs as the launcher that watches the command: a child inherits the peak memory of
 the process that starts it, so a large benchmark must not start the command itself.
 """
@@ -43,21 +44,33 @@ def measure(command: Sequence[str | Path], *, env: Mapping[str, str] | None = No
 
 def private_bytes(pid: int | str = "self") -> int:
     """Memory that the kernel cannot take back by dropping clean file pages."""
+    return _status_bytes(pid, "RssAnon:", "RssShmem:", "VmSwap:")
+
+
+def _status_bytes(pid: int | str, *fields: str) -> int:
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    fields = ("RssAnon:", "RssShmem:", "VmSwap:")
     return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith(fields))
 
 
+def _family(pid: int) -> list[int]:
+    """A process and its descendants, such as the one that decodes images for `embed`."""
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(child) for file in lists for child in file.read_text().split()]
+    return [pid, *(member for child in children for member in _family(child))]
+
+
 def _watch(command: list[str]) -> int:
-    samples = [0]
+    samples, peaks = [0], [0]
     ended = threading.Event()
 
     def sample() -> None:
         while not ended.wait(_SAMPLE_SECONDS):
             try:
-                samples.append(private_bytes(pid))
-            except OSError:
-                return
+                family = _family(pid)
+                samples.append(sum(map(private_bytes, family)))
+                peaks.append(sum(_status_bytes(member, "VmHWM:") for member in family))
+            except OSError:  # one of them has just ended
+                continue
 
     start = time.perf_counter()
     pid = os.posix_spawnp(command[0], command, os.environ)
@@ -68,7 +81,7 @@ def _watch(command: list[str]) -> int:
     figures = {
         "seconds": seconds,
         "cpu_seconds": usage.ru_utime + usage.ru_stime,
-        "peak_mb": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6,
+        "peak_mb": max(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), *peaks) / 1e6,
         "private_mb": max(samples) / 1e6,
     }
     sys.stdout.write("\n" + json.dumps(figures))

@@ -12,7 +12,7 @@ import numpy as np
 from rsretrieval.index._build_options import BuildOptions
 from rsretrieval.index._container import Json, SectionWriter
 from rsretrieval.index._packed._calibration import Probes, calibrate, distance_growth, exhaustive
-from rsretrieval.index._packed._codec import MAX_MATRIX
+from rsretrieval.index._packed._codec import GROUP, MAX_MATRIX
 from rsretrieval.index._packed._codes import (
     Spectrum,
     Trial,
@@ -96,8 +96,9 @@ def _plan(rows: Rows, options: BuildOptions, random: np.random.Generator) -> tup
     basis, head = fit_basis(rows, table_bytes, random)
     shape = replace(shape, reflections=len(basis.factors), head=head)
     # A matrix is faster than reflections, but twice their size: it needs twice the rows.
+    # Its rounding moves distances by up to a thousandth, which only the highest recalls feel.
     width = sum(span_sizes(dimension))
-    if shape.reflections and width <= MAX_MATRIX:
+    if shape.reflections and GROUP < width <= MAX_MATRIX and options.recall <= 0.99:
         matrix, spare = width * width, min(2 * table_bytes, count * max(64, dimension // 12))
         shape = replace(shape, matrix=2 * matrix <= spare)
     if options.budget is not None and 2 * least(shape) > options.budget:
