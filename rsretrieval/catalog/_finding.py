@@ -114,7 +114,7 @@ class Finder:
     def _above(self, cut_off: float) -> tuple[Rows, NDArray[Any]]:
         """The open rows that reach the cut-off, and their scores."""
         least = cut_off or -np.inf  # a score below 0 is reported as 0
-        if np.count_nonzero(self._open) < self._index.count / 4:
+        if np.count_nonzero(self._open) <= self._index.count / 4:
             rows = np.flatnonzero(self._open)
             scores = self._scores(rows).astype(np.float64)
             return rows[scores >= least], scores[scores >= least]

@@ -20,6 +20,7 @@ from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Footprint, Pixels, Scene, Window, open_dataset
+from rsretrieval.datasets.files import is_folder, is_url
 from rsretrieval.datasets.pixels import (
     ReadOptions,
     ground_size_warning,
@@ -78,7 +79,8 @@ class Queries:
 
     def of(self, query: Any, window: Sequence[int] | None = None) -> Query:
         if isinstance(query, str | os.PathLike):
-            path = os.fsdecode(query)
+            if is_url(path := os.fsdecode(query)):
+                raise UsageError("A query is not fetched from a URL. Download the image first.")
             if not path.lower().endswith(".npy"):
                 return self._of_file(path, _checked_window(window))
             return self.of(_load(path), window)._replace(name=path)
@@ -97,7 +99,7 @@ class Queries:
         return self._of_array(query)
 
     def of_each(self, queries: Any, window: Sequence[int] | None) -> Iterator[Query]:
-        """Folders give their images, and arrays of (n, dimension) their rows."""
+        """Folders and archives give their images, and arrays of (n, dimension) their rows."""
         single = isinstance(queries, str | bytes | os.PathLike | Dataset)
         single |= isinstance(queries, np.ndarray) and queries.ndim <= 3
         for query in [queries] if single or not isinstance(queries, Iterable) else queries:
@@ -108,6 +110,12 @@ class Queries:
                 yield from (Query(f"vector {i}", row) for i, row in enumerate(query))
             elif isinstance(query, Dataset) or _is_folder(name):
                 yield from self._of_folder(query, name, _checked_window(window))
+            elif (
+                _holds_files(name)
+                and Path(name).is_file()
+                and len(packed := open_dataset(name)) > 1
+            ):
+                yield from self._of_folder(packed, name, _checked_window(window))
             else:
                 yield self.of(query, window)
 
@@ -183,7 +191,7 @@ class Queries:
         snapshot = self._snapshot
         if _is_folder(name):
             raise UsageError(f"{name} is a folder. Give one image, or use search_many.")
-        if not scene_exists(path := str(Path(name).absolute())):
+        if not scene_exists(path := name if is_url(name) else str(Path(name).absolute())):
             is_id = snapshot.rows_of([name])
             hint = "It is a scene's id: give it as --id (id=)." if is_id else "Check the path."
             raise NotFoundError(f"The query {name!r} does not exist. {hint}")
@@ -243,7 +251,13 @@ class Queries:
 
 
 def _is_folder(name: str) -> bool:
-    return bool(name) and Path(name).is_dir() and not scene_exists(name)
+    """A product's folder is one scene."""
+    return _holds_files(name) and not scene_exists(str(Path(name).absolute()))
+
+
+def _holds_files(name: str) -> bool:
+    """Whether it is a folder or an archive."""
+    return bool(name) and not is_url(name) and is_folder(str(Path(name).absolute()))
 
 
 def _checked_window(window: Sequence[int] | None) -> Window | None:

@@ -100,6 +100,8 @@ def test_added_and_removed_scenes(catalog, tmp_path):
 def test_tiny_and_constant_collections(tmp_path, rows):
     catalog = of_table(tmp_path, np.ones((rows, 4), np.float32))
     assert len(catalog.find("s0")) == rows and len(catalog.suggest("s0")) == rows - 1
+    catalog.remove(catalog.select())
+    assert not catalog.find(np.ones(4)) and not catalog.suggest(np.ones(4))
 
 
 def test_misuse(catalog, caplog):
@@ -132,6 +134,8 @@ def test_images_folders_and_patterns_as_examples(tmp_path):
     for like in (folder, str(folder), f"{folder}/*.png", tmp_path / "list.csv"):
         assert catalog.find(like, paths[0]) == expected
         assert catalog.search(like=like) == catalog.search(like=copies)
+    archive = shutil.make_archive(tmp_path / "examples", "zip", folder)
+    assert catalog.find(archive, paths[0]) == expected
     assert "stripes/001.png" not in ids(
         catalog.search(id="stripes/003.png", k=24, unlike=copies[0])
     )
