@@ -1,12 +1,12 @@
 """Picks the scenes from which an encoder learns a collection's bands and units."""
 
-from collections.abc import Iterator
 import re
+from collections.abc import Iterator
 from itertools import chain, islice
 
 from rsretrieval._errors import InputError
 from rsretrieval.datasets import Dataset, Pixels, Scene
-from rsretrieval.datasets.pixels import EmptyTileError, read_pixels
+from rsretrieval.datasets.pixels import EmptyTileError
 from rsretrieval.features.extraction import SCENE_ERRORS, SceneReader
 
 _SAMPLES = 32
@@ -16,7 +16,9 @@ _MOST_OTHER_SENSORS = 16
 _DIGIT = re.compile(r"\d")
 
 
-def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES) -> Iterator[Pixels]:
+def sample_pixels(
+    dataset: Dataset, max_side: int | None, count: int = _SAMPLES
+) -> Iterator[Pixels]:
     """Readable scenes spread over the whole dataset: the same ones in every shard."""
     reader = SceneReader(dataset.read_options, max_side)
     found = failures = 0
@@ -33,7 +35,9 @@ def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES)
         try:
             pixels, _ = reader.read(dataset[position])
         except EmptyTileError as error:  # The fullest tile shows what --min-valid would do.
-            if problem is None or (isinstance(problem, EmptyTileError) and error.share > problem.share):
+            if problem is None or (
+                isinstance(problem, EmptyTileError) and error.share > problem.share
+            ):
                 problem = error
         except SCENE_ERRORS as error:
             problem = problem if failures else error
@@ -43,7 +47,9 @@ def sample_pixels(dataset: Dataset, max_side: int | None, count: int = _SAMPLES)
             yield pixels
     if not found:
         message = f"No scene of the source can be embedded. {problem or 'It has none.'}"
-        kind = InputError if problem is None or isinstance(problem, EmptyTileError) else type(problem)
+        kind = (
+            InputError if problem is None or isinstance(problem, EmptyTileError) else type(problem)
+        )
         raise kind(message) from problem
 
 

@@ -28,6 +28,7 @@ _TEXTURE = {
     "chroma_share": (2, (1.0, 2.0, 1.5)),
     "chroma_correlation": (2, (0.8, 0.3, 0.5)),
 }
+COLOUR_LENGTH = sum(length for length, _ in _COLOUR.values())  # the descriptor starts with these
 _SCALES = 3
 _SPECTRAL_BINS = 8
 _SPECTRAL_WEIGHT = 1.0  # of all further bands together
@@ -91,9 +92,8 @@ def _spread(fine: Floats, per_bin: int) -> Floats:
 
 
 def dimension(spectral_planes: int) -> int:
-    colour = sum(length for length, _ in _COLOUR.values())
     texture = sum(length for length, _ in _TEXTURE.values()) * _SCALES
-    return colour + texture + 2 * _SPECTRAL_BINS * spectral_planes
+    return COLOUR_LENGTH + texture + 2 * _SPECTRAL_BINS * spectral_planes
 
 
 def describe(batch: Floats) -> Floats:

@@ -30,8 +30,7 @@ _VERSION = 1
 _BATCH_SIZE = 32
 
 # The weight of each part of the features. The network's stages go by their number of channels.
-_DESCRIPTOR_WEIGHT = 1.25
-_SPECTRAL_WEIGHT = 1.0
+_COLOUR_WEIGHT, _TEXTURE_WEIGHT, _SPECTRAL_WEIGHT = 0.8, 1.1, 1.0
 _STAGE_WEIGHTS = {112: 1.1, 192: 1.2, 320: 1.0}
 
 # The network sees the whole scene, and a large scene's central half too, at one of these sides.
@@ -110,9 +109,13 @@ def _restored(spec: Spec) -> BoundEncoder:
 
 def _parts(length: int) -> list[tuple[int, float]]:
     """The length and weight of each part of rows of raw features that are this long."""
-    colours = _descriptor.dimension(0)
-    spectral = length - colours - sum(_STAGE_WEIGHTS)
-    return [(colours, _DESCRIPTOR_WEIGHT), (spectral, _SPECTRAL_WEIGHT), *_STAGE_WEIGHTS.items()]
+    colour, visible = _descriptor.COLOUR_LENGTH, _descriptor.dimension(0)
+    return [
+        (colour, _COLOUR_WEIGHT),
+        (visible - colour, _TEXTURE_WEIGHT),
+        (length - visible - sum(_STAGE_WEIGHTS), _SPECTRAL_WEIGHT),
+        *_STAGE_WEIGHTS.items(),
+    ]
 
 
 class _Features:

@@ -1,18 +1,14 @@
 """From `lite`'s raw features to its embedding, by what was measured on a sample of the collection.
 
-1. Each part of the features is centred, and brought to the length of its weight.
-2. The directions in which the samples move when they are cropped or turned are damped, as are
-   those in which near neighbours differ.
-3. The result is drawn towards the samples that it is most like, which tightens each kind of scene.
-
-No label is used, and no scene's embedding depends on any other but those samples.
+Each part of the features is centred, and brought to the length of its weight. Then the directions
+in which the samples move when they are cropped or turned are damped, as are those in which near
+neighbours differ. No label is used.
 """
 
 import base64
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +20,6 @@ from rsretrieval.features.encoders._conform import Floats
 DIMENSION = 768
 
 Parts = Sequence[tuple[int, float]]  # the length and weight of each
-Codes = NDArray[np.int8]  # directions, one a row, rounded so coarsely that they compress well
 
 _MEAN_PRIOR = 2  # the mean of very few scenes is drawn towards zero, as if by this many more
 _FEWEST_FOR_NEIGHBOURS = 48  # among fewer samples, the nearest is seldom of the same kind
@@ -32,10 +27,6 @@ _FEWEST_FOR_NEIGHBOURS = 48  # among fewer samples, the nearest is seldom of the
 _MOST_AXES = 32
 _NEIGHBOUR_WEIGHT = 0.7
 _RIDGE = 4.0  # in mean variances of the movements; directions that move less are hardly damped
-
-_PULL = 0.6
-_PULL_COSINE = 0.3  # samples less alike than this hardly pull, so a rare kind stays apart
-_PULL_TEMPERATURE = 0.1
 
 _LEVELS = 15
 _MOST_BYTES = 1 << 20
@@ -46,26 +37,24 @@ class Projection:
     parts: Parts
     mean: Floats
     gains: Floats  # the share that is left along each axis
-    axes: Codes
-    samples: Codes
+    axes: NDArray[np.int8]  # one a row, rounded so coarsely that they compress well
 
     @classmethod
     def fit(cls, scenes: Floats, variants: Sequence[Floats], parts: Parts) -> Self:
         """Each of `variants` has a row for each of `scenes`, which should embed like it."""
         mean = scenes.sum(axis=0) / np.float32(len(scenes) + _MEAN_PRIOR)
-        none = np.empty((0, DIMENSION), np.int8)
-        centred = cls(parts, mean, np.empty(0, np.float32), none, none)
-        points, enough = centred(scenes), len(scenes) >= _FEWEST_FOR_NEIGHBOURS
+        centred = cls(parts, mean, np.empty(0, np.float32), np.empty((0, DIMENSION), np.int8))
+        points = centred(scenes)
         moves = [centred(variant) - points for variant in variants]
-        if enough:
+        if len(scenes) >= _FEWEST_FOR_NEIGHBOURS:
             nearest = (points @ points.T - 3 * np.eye(len(points))).argmax(axis=1)
             moves.append(_NEIGHBOUR_WEIGHT * (points[nearest] - points))
         _, spreads, axes = np.linalg.svd(np.vstack(moves, dtype=np.float64), full_matrices=False)
         count = min(_MOST_AXES, len(spreads) - 1)
         variances = spreads**2 + _RIDGE * np.square(spreads).sum() / DIMENSION + 1e-6
         gains = np.sqrt(variances[count] / variances[:count]).astype(np.float32)
-        damped = replace(centred, gains=gains, axes=_rounded(axes[:count]))
-        return replace(damped, samples=_rounded(damped(scenes))) if enough else damped
+        codes = np.rint(_LEVELS * axes[:count] / np.abs(axes[:count]).max(axis=1, keepdims=True))
+        return replace(centred, gains=gains, axes=codes.astype(np.int8))
 
     def __call__(self, features: Floats) -> Floats:
         lengths, weights = zip(*self.parts, strict=True)
@@ -75,20 +64,15 @@ class Projection:
         points, rest = joined[:, :DIMENSION], joined[:, DIMENSION:]
         points[:, DIMENSION - rest.shape[1] :] += rest
 
-        axes, samples = self._directions
-        points = _unit(points + _product(_product(points, axes.T) * (self.gains - 1), axes))
-        pulls = np.exp((_product(points, samples.T) - _PULL_COSINE) / _PULL_TEMPERATURE)
-        pulls *= _PULL / (1 + pulls.sum(axis=1, keepdims=True))
-        return _unit(points + _product(pulls, samples))
-
-    @cached_property
-    def _directions(self) -> tuple[Floats, Floats]:
-        return _unit(self.axes.astype(np.float32)), _unit(self.samples.astype(np.float32))
+        axes = _unit(self.axes.astype(np.float32))
+        # Not by BLAS, whose last bits would depend on the size of the batch.
+        along = np.einsum("nd,ad->na", points, axes) * (self.gains - 1)
+        return _unit(points + np.einsum("na,ad->nd", along, axes))
 
     def to_text(self) -> str:
-        """Base64 of zlib: the number of axes, mean and gains (float32), axes and samples (int8)."""
+        """Base64 of zlib: the number of axes, the mean and the gains as float32, then the axes."""
         floats = np.concatenate([[len(self.gains)], self.mean, self.gains]).astype("<f4")
-        content = floats.tobytes() + self.axes.tobytes() + self.samples.tobytes()
+        content = floats.tobytes() + self.axes.tobytes()
         return base64.b64encode(zlib.compress(content)).decode()
 
     @classmethod
@@ -100,26 +84,14 @@ class Projection:
             count = int(np.frombuffer(content, "<f4", 1)[0])
             floats = np.frombuffer(content, "<f4", 1 + length + count)
             codes = np.frombuffer(content, np.int8, offset=floats.nbytes).reshape(-1, DIMENSION)
-            if stream.eof and 0 <= count <= len(codes) and np.isfinite(floats).all():
+            if stream.eof and count == len(codes) and np.isfinite(floats).all():
                 mean, gains = np.split(floats[1:], [length])
-                return cls(parts, mean, gains, codes[:count], codes[count:])
+                return cls(parts, mean, gains, codes)
         except (OverflowError, TypeError, ValueError, zlib.error):
             pass
         raise FormatError("The encoder's statistics are damaged. Embed and index the source again.")
 
 
-def _product(left: Floats, right: Floats) -> Floats:
-    """Not by BLAS, whose last bits would depend on the size of the batch."""
-    product: Floats = np.einsum("ij,jk->ik", left, right)
-    return product
-
-
 def _unit(rows: Floats) -> Floats:
     scaled: Floats = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-6)
     return scaled
-
-
-def _rounded(rows: NDArray[Any]) -> Codes:
-    largest = np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-30)
-    codes: Codes = np.rint(_LEVELS * rows / largest).astype(np.int8)
-    return codes
