@@ -26,14 +26,12 @@ from rsretrieval._errors import (
     FormatError,
     InputError,
     NotFoundError,
-    RSRetrievalError,
     StorageError,
     UsageError,
 )
 from rsretrieval._progress import Progress
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Pixels
-from rsretrieval.datasets.pixels import read_pixels
 from rsretrieval.features.encoders import (
     BoundEncoder,
     Exported,
@@ -253,20 +251,15 @@ def _samples(snapshot: Snapshot, max_side: int | None) -> dict[int, Pixels]:
     live = np.flatnonzero(snapshot.live)
     tried = np.random.default_rng(0).choice(live, min(len(live), _MOST_TRIED), replace=False)
     samples: dict[int, Pixels] = {}
-    problem = "The index is empty."
     for row in tried.tolist():
-        scene = snapshot.records.scene(row)
-        try:
-            options = snapshot.read_options(row)
-            samples[row] = read_pixels(scene.path, scene.window, options, max_side)
-        except RSRetrievalError as error:
-            problem = str(error)
+        if (pixels := snapshot.pixels(row, max_side)) is not None:
+            samples[row] = pixels
         if len(samples) == _SAMPLES:
             break
     if not samples:
         raise NotFoundError(
             "The export is checked on some of the indexed scenes, and none can be read. "
-            f"If the imagery has moved, give --root. {problem}"
+            "If the imagery has moved, give --root."
         )
     return samples
 

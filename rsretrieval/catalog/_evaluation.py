@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from operator import methodcaller
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +16,11 @@ from numpy.typing import NDArray
 from rsretrieval._errors import InputError, RSRetrievalError, UsageError
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
-from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._conditions import Mask
-from rsretrieval.catalog._neighbours import distances_between
+from rsretrieval.catalog._neighbours import distances_in
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.features.encoders import spec_differences
-from rsretrieval.index.store import Nearest, Space, not_finite, spans
+from rsretrieval.index.store import IndexState, exact_neighbours
 
 if TYPE_CHECKING:
     from rsretrieval.features.embeddings import Features
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
 Rows = NDArray[np.int64]
 
 _BATCH = 256
+_CHUNK_VALUES = 1 << 21
 _MOST_RECALL_QUERIES = 1000  # Each is compared with every scene.
 _TIE = 1 + 1e-6  # Distances this close are one distance to float32.
 _COMPARED = 256
@@ -61,6 +61,8 @@ class Evaluation:
         recall: The share of the k nearest scenes by exact search that the index finds, or None if
             the original vectors are not at hand.
         recall_queries: The number of queries that the recall was measured on.
+        learned_queries: How many of the label scores' queries had their labels when the index
+            learned its map. Scores of those are higher than new scenes would get.
     """
 
     k: int
@@ -68,6 +70,7 @@ class Evaluation:
     classes: dict[str, Score]
     recall: float | None
     recall_queries: int
+    learned_queries: int = 0
 
 
 def evaluate(
@@ -81,11 +84,15 @@ def evaluate(
     tuning: dict[str, Any],
 ) -> Evaluation:
     """Search by a sample of the indexed scenes, each against the rest."""
+    for flag, value, least in (("-k", k, 1), ("--queries", queries, 1), ("--seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise UsageError(f"{flag} must be a whole number from {least}, not {value!r}.")
     if snapshot.index.count < 2:
         raise InputError(f"{snapshot.path} has fewer than two scenes, so there is nothing to find.")
     originals = find_originals(snapshot, features)
     trial = _Trial(snapshot, originals, k, seed, tuning)
-    overall, classes = trial.by_label(queries, exclude_source)
+    rows, overall, classes = trial.by_label(queries, exclude_source)
+    learned = _disclose_learning(snapshot, rows)
     if overall is None and originals is None:
         raise UsageError(
             f"Nothing can be measured: no two scenes of {snapshot.path} share a label, and its "
@@ -98,9 +105,28 @@ def evaluate(
             "The embeddings that this index was built from are not at hand, so its recall is not "
             "measured and the queries are its compressed vectors. Give them with --features."
         )
-        return Evaluation(k, overall, classes, None, 0)
+        return Evaluation(k, overall, classes, None, 0, learned)
     recalls = trial.recalls(originals, min(queries, _MOST_RECALL_QUERIES))
-    return Evaluation(k, overall, classes, float(recalls.mean()), len(recalls))
+    return Evaluation(k, overall, classes, float(recalls.mean()), len(recalls), learned)
+
+
+def _disclose_learning(snapshot: Snapshot, rows: Rows) -> int:
+    """Warn if the index learned a map from labels, and count the queries that it had then."""
+    record = snapshot.meta.get("learned")
+    if not record or not len(rows):
+        return 0
+    seen = int(np.count_nonzero(rows < record["rows"]))
+    _log.warning(
+        "This index learned a map from its labels, and %s of these %s were in it then, so their "
+        "scores are too high. Among held-out labels, the build measured a precision@%d of %.3f with "
+        "the map and %.3f without.",
+        f"{seen:,}",
+        counted(len(rows), "scored scene"),
+        record["k"],
+        record["after"],
+        record["before"],
+    )
+    return seen
 
 
 def precisions(relevant: NDArray[np.bool_]) -> tuple[float, float]:
@@ -119,7 +145,10 @@ class _Trial:
     seed: int
     tuning: dict[str, Any]
 
-    def by_label(self, count: int, exclude_source: bool) -> tuple[Score | None, dict[str, Score]]:
+    def by_label(
+        self, count: int, exclude_source: bool
+    ) -> tuple[Rows, Score | None, dict[str, Score]]:
+        """The rows that were searched by, their score, and that of each label."""
         names, codes = self.snapshot.records.label_codes()
         # Nobody knows whether an unlabelled hit is right, so such scenes stay out of the search.
         labelled = self.snapshot.live & (codes >= 0)
@@ -127,7 +156,7 @@ class _Trial:
         findable[labelled] = np.bincount(codes[labelled])[codes[labelled]] > 1
         rows = self._sample(findable, count)
         if not len(rows):
-            return None, {}
+            return rows, None, {}
         sources = self.snapshot.records.source_codes() if exclude_source else None
         if sources is not None and len(np.unique(sources[labelled])) < 2:
             raise UsageError("All labelled scenes are of one image. Leave out --exclude-source.")
@@ -135,18 +164,19 @@ class _Trial:
         pairs = zip(rows, found, strict=True)
         scores = np.array([precisions(codes[hits] == codes[row]) for row, hits in pairs])
         own = codes[rows]
-        return _mean(scores), {names[code]: _mean(scores[own == code]) for code in np.unique(own)}
+        classes = {names[code]: _mean(scores[own == code]) for code in np.unique(own)}
+        return rows, _mean(scores), classes
 
     def recalls(self, originals: Originals, count: int) -> NDArray[np.float64]:
         """A hit counts if it is as near as the exact k-th, so ties may fall either way."""
         rows = self._sample(originals.known, count)
         exact = originals.nearest(rows, self.k + 1)
         found = self._others(rows, originals.known, None)
-        metric, shares = self.snapshot.index.space.metric, []
+        index, shares = self.snapshot.index, []
         for row, best, hits in zip(rows, exact, found, strict=True):
             query, best = originals.vectors(row), best[best != row][: self.k]
-            reach = distances_between(metric, originals.vectors(best), query).max() * _TIE
-            right = distances_between(metric, originals.vectors(hits), query) <= reach
+            reach = distances_in(index, originals.vectors(best), query).max() * _TIE
+            right = distances_in(index, originals.vectors(hits), query) <= reach
             shares.append(np.count_nonzero(right) / len(best))
         return np.array(shares)
 
@@ -158,13 +188,13 @@ class _Trial:
     def _others(self, rows: Rows, among: Mask, sources: Rows | None) -> list[Rows]:
         """Each scene's k hits, without itself or, given `sources`, any tile of its image."""
         index, found = self.snapshot.index, []
-        mask = None if np.count_nonzero(among) == index.count else among
+        mask = None if np.count_nonzero(among) == index.count else index.filter(among)
         step = _BATCH if sources is None else 1
         with Progress("Searching", len(rows), unit="queries") as progress:
             for start in range(0, len(rows), step):
                 batch = rows[start : start + step]
                 if sources is not None:
-                    mask = among & (sources != sources[batch[0]])
+                    mask = index.filter(among & (sources != sources[batch[0]]))
                 hits, _ = index.search(self._queries(batch), self.k + 1, mask=mask, **self.tuning)
                 found += [own[own != row][: self.k] for row, own in zip(batch, hits, strict=True)]
                 progress.advance(len(batch))
@@ -187,30 +217,25 @@ def _mean(scores: NDArray[np.float64]) -> Score:
 
 @dataclass(frozen=True)
 class Originals:
-    space: Space
+    """The uncompressed vectors of an index's scenes, which exact search needs."""
+
+    index: IndexState
     known: Mask  # For each row number. At least two are.
     vectors: Callable[[Any], NDArray[Any]]  # Of known rows.
 
     def nearest(self, rows: Rows, k: int) -> Rows:
         """For each of `rows`, the k nearest known rows, by comparing it with them all."""
         known = np.flatnonzero(self.known)
-        queries = self.space.inward(self.vectors(rows), "query")
-        searches = [
-            Nearest(part, min(k, len(known)), self.space.metric == "manhattan")
-            for part in np.array_split(queries, min(core_count(), len(queries)))
-        ]
+        queries = self.vectors(rows)
         with Progress("Searching exactly", len(known)) as progress:
-            for span in spans(len(known), self.space.dimension):
-                chunk = self.space.inward(self.vectors(known[span]), "vector")
-                scan = methodcaller("scan", chunk, span.start, None)
-                list(ordered_map(scan, searches, len(searches)))
-                progress.advance(len(chunk))
-        found = []
-        for search in searches:
-            if (result := search.result()) is None:
-                raise not_finite("A distance between two embeddings")
-            found.append(known[result[0]])
-        return np.vstack(found)
+
+            def chunks() -> Iterator[NDArray[Any]]:
+                step = max(1, _CHUNK_VALUES // self.index.dimension)
+                for start in range(0, len(known), step):
+                    yield self.vectors(chunk := known[start : start + step])
+                    progress.advance(len(chunk))
+
+            return known[exact_neighbours(self.index, queries, chunks(), min(k, len(known)))]
 
 
 def find_originals(snapshot: Snapshot, features: Path | None) -> Originals | None:
@@ -220,7 +245,7 @@ def find_originals(snapshot: Snapshot, features: Path | None) -> Originals | Non
         return _from_features(snapshot, features)
     if index.has_originals:
         known = _comparable(snapshot)
-        return Originals(index.space, known, index.vectors) if known.sum() > 1 else None
+        return Originals(index, known, index.vectors) if known.sum() > 1 else None
     if snapshot.features is None:
         return None
     try:
@@ -247,9 +272,9 @@ def _from_features(snapshot: Snapshot, path: Path) -> Originals:
             f"{features.path} does not hold the embeddings of {snapshot.path}: {reason}."
         )
 
-    space, spec = snapshot.index.space, snapshot.meta["encoder"]
-    if features.dimension != space.dimension:
-        raise refusal(f"its dimension is {features.dimension}, not {space.dimension}")
+    index, spec = snapshot.index, snapshot.meta["encoder"]
+    if features.dimension != index.dimension:
+        raise refusal(f"its dimension is {features.dimension}, not {index.dimension}")
     made = features.provenance
     if spec and made and (differences := spec_differences(made.encoder, spec)):
         raise refusal("; ".join(differences))
@@ -260,7 +285,7 @@ def _from_features(snapshot: Snapshot, path: Path) -> Originals:
     if known.sum() < 2:
         raise refusal("it has other ids")
     vectors = features.vectors(scratch)
-    originals = Originals(space, known, lambda rows: vectors[positions[rows]])
+    originals = Originals(index, known, lambda rows: vectors[positions[rows]])
     if not _resemble_the_stored(snapshot, originals):
         raise refusal("it has other vectors")
     if missing := int(wanted.sum() - known.sum()):
@@ -284,6 +309,6 @@ def _resemble_the_stored(snapshot: Snapshot, originals: Originals) -> bool:
     known = np.flatnonzero(originals.known)
     rows = np.random.default_rng(0).choice(known, min(_COMPARED, len(known)), replace=False)
     stored, given = snapshot.index.vectors(rows), originals.vectors(rows)
-    own = distances_between(originals.space.metric, stored, given)
-    other = distances_between(originals.space.metric, stored, np.roll(given, 1, axis=0))
+    own = distances_in(originals.index, stored, given)
+    other = distances_in(originals.index, stored, np.roll(given, 1, axis=0))
     return bool(np.mean(own <= other) > 0.75)
