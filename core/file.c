@@ -58,7 +58,8 @@ static rsr_status cannot_read(rsr_error *error) {
 }
 
 static rsr_status truncated(uint64_t size, uint64_t expected, rsr_error *error) {
-    return rsr_fail(error, RSR_BAD_FILE, "The file is truncated: it has %llu of %llu bytes. " REMEDY,
+    return rsr_fail(error, RSR_BAD_FILE,
+                    "The file is truncated: it has %llu of %llu bytes. " REMEDY,
                     (unsigned long long)size, (unsigned long long)expected);
 }
 
@@ -79,7 +80,8 @@ static void fill_crc_table(uint32_t table[16][256]) {
     }
     for (int zeros = 1; zeros < 16; zeros++)
         for (int byte = 0; byte < 256; byte++)
-            table[zeros][byte] = table[zeros - 1][byte] >> 8 ^ table[0][table[zeros - 1][byte] & 255];
+            table[zeros][byte] =
+                table[zeros - 1][byte] >> 8 ^ table[0][table[zeros - 1][byte] & 255];
 }
 
 static uint64_t read_number(const uint8_t *bytes, size_t size) {
@@ -102,7 +104,8 @@ static uint32_t crc32(const rsr_file *file, uint32_t crc, const uint8_t *bytes, 
 /* Reading */
 
 static rsr_status measure(const rsr_file *file, uint64_t *size, rsr_error *error) {
-    const off_t end = file->descriptor < 0 ? (off_t)file->size : lseek(file->descriptor, 0, SEEK_END);
+    const off_t end =
+        file->descriptor < 0 ? (off_t)file->size : lseek(file->descriptor, 0, SEEK_END);
     *size = (uint64_t)end;
     return end < 0 ? cannot_read(error) : RSR_OK;
 }
@@ -112,7 +115,8 @@ static rsr_status read_at(const rsr_file *file, uint64_t offset, uint8_t *bytes,
                           rsr_error *error) {
     if (file->descriptor < 0) return memcpy(bytes, file->bytes + offset, size), RSR_OK;
     for (size_t done = 0; done < size;) {
-        const ssize_t count = pread(file->descriptor, bytes + done, size - done, (off_t)(offset + done));
+        const ssize_t count =
+            pread(file->descriptor, bytes + done, size - done, (off_t)(offset + done));
         if (count == 0) return truncated(offset + done, offset + size, error);
         if (count < 0 && errno != EINTR) return cannot_read(error);
         if (count > 0) done += (size_t)count;
@@ -141,11 +145,13 @@ static rsr_status check_kind(const uint8_t *bytes, size_t size, rsr_error *error
     int wrong = 0;
     for (size_t i = 0; i < size && i < 8; i++) wrong += bytes[i] != (uint8_t)MAGIC[i];
     if (!size)
-        return rsr_fail(error, RSR_BAD_FILE, "The file is empty: it is truncated or not an index. " REMEDY);
+        return rsr_fail(error, RSR_BAD_FILE,
+                        "The file is empty: it is truncated or not an index. " REMEDY);
     if (wrong == 1 && size == RSR_HEADER_SIZE)
         return rsr_damaged(error, "the signature in its header is wrong");
     if (wrong)
-        return rsr_fail(error, RSR_BAD_FILE, "The file is not an rsretrieval index. Give an .rsr file.");
+        return rsr_fail(error, RSR_BAD_FILE,
+                        "The file is not an rsretrieval index. Give an .rsr file.");
     if (size < RSR_HEADER_SIZE)
         return rsr_fail(error, RSR_BAD_FILE, "The file is truncated within its header. " REMEDY);
     return RSR_OK;
@@ -189,7 +195,8 @@ static rsr_status check_table(const rsr_file *file, const rsr_header *header, rs
     int same;
     const rsr_status status = matches(file, header->table_offset, header->table_size,
                                       header->table_crc, NULL, &same, error);
-    return status || same ? status : rsr_damaged(error, "its section table does not match its checksum");
+    return status || same ? status
+                          : rsr_damaged(error, "its section table does not match its checksum");
 }
 
 static int compare_names(const void *first, const void *second) {
@@ -263,7 +270,8 @@ rsr_status rsr_file_open(rsr_file *file, const char *path, rsr_error *error) {
         return rsr_fail(error, RSR_NOT_FOUND, "There is no index at that path. Check the path.");
     if (file->descriptor < 0 || fstat(file->descriptor, &status)) return cannot_read(error);
     if (!S_ISREG(status.st_mode))
-        return rsr_fail(error, RSR_BAD_FILE, "The path is not a file. Give the .rsr file of an index.");
+        return rsr_fail(error, RSR_BAD_FILE,
+                        "The path is not a file. Give the .rsr file of an index.");
 #ifdef POSIX_FADV_RANDOM
     posix_fadvise(file->descriptor, 0, 0, POSIX_FADV_RANDOM);
 #endif
@@ -296,7 +304,8 @@ const rsr_section *rsr_find_section(const rsr_file *file, const char *name) {
 static rsr_status check_section(const rsr_file *file, const rsr_section *section, int (*stop)(void),
                                 rsr_error *error) {
     int same;
-    const rsr_status status = matches(file, section->offset, section->size, section->crc, stop, &same, error);
+    const rsr_status status =
+        matches(file, section->offset, section->size, section->crc, stop, &same, error);
     return status || same ? status : bad_section(section, "does not match its checksum", error);
 }
 
@@ -311,7 +320,8 @@ const void *rsr_map_section(const rsr_file *file, const char *name, uint64_t cou
     if (!section) return rsr_damaged(error, "section '%s' is missing", name), NULL;
     if (__builtin_mul_overflow(count, size, &bytes) || bytes != section->size)
         return bad_section(section, "has the wrong size", error), NULL;
-    return bytes <= ALWAYS_CHECKED && rsr_check_section(file, section, error) ? NULL : section->data;
+    return bytes <= ALWAYS_CHECKED && rsr_check_section(file, section, error) ? NULL
+                                                                              : section->data;
 }
 
 /* Checks of a file that is open */

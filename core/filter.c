@@ -5,25 +5,19 @@
 #define FEW_IF_REUSED 8
 #define FEW_IF_NOT 128
 
-#define FOR_EACH_BIT(position, mask, stop)                                                         \
-    for (size_t position = rsr_next_allowed(mask, 0, stop); position < (stop);                     \
+#define FOR_EACH_BIT(position, mask, stop)                                     \
+    for (size_t position = rsr_next_allowed(mask, 0, stop); position < (stop); \
          position = rsr_next_allowed(mask, position + 1, stop))
 
-static void set_bit(uint64_t *mask, size_t position) { mask[position / 64] |= (uint64_t)1 << position % 64; }
-
-static size_t bits_in(uint64_t word) { /* __builtin_popcountll could need libgcc */
-    word -= word >> 1 & 0x5555555555555555;
-    word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333);
-    word = (word + (word >> 4)) & 0x0F0F0F0F0F0F0F0F;
-    word += word >> 8, word += word >> 16, word += word >> 32;
-    return (size_t)(word & 127);
+static void set_bit(uint64_t *mask, size_t position) {
+    mask[position / 64] |= (uint64_t)1 << position % 64;
 }
 
-static size_t count_bits(const uint64_t *mask, size_t start, size_t stop) {
+static size_t count_between(const uint64_t *mask, size_t start, size_t stop) {
     size_t count = 0;
-    for (size_t word = start / 64; word < stop / 64; word++) count += bits_in(mask[word]);
-    count += bits_in(mask[stop / 64] & (((uint64_t)1 << stop % 64) - 1));
-    return count - bits_in(mask[start / 64] & (((uint64_t)1 << start % 64) - 1));
+    for (size_t word = start / 64; word < stop / 64; word++) count += rsr_count_bits(mask[word]);
+    count += rsr_count_bits(mask[stop / 64] & (((uint64_t)1 << stop % 64) - 1));
+    return count - rsr_count_bits(mask[start / 64] & (((uint64_t)1 << start % 64) - 1));
 }
 
 /* A bit for each of 64 bytes that is not zero. */
@@ -31,7 +25,8 @@ static uint64_t pack_bytes(const uint8_t *bytes) {
     uint64_t word = 0;
 #ifdef __x86_64__
     for (int i = 0; i < 64; i += 16) {
-        const __m128i zeros = _mm_cmpeq_epi8(_mm_loadu_si128((const __m128i *)(bytes + i)), _mm_setzero_si128());
+        const __m128i zeros =
+            _mm_cmpeq_epi8(_mm_loadu_si128((const __m128i *)(bytes + i)), _mm_setzero_si128());
         word |= (uint64_t)(_mm_movemask_epi8(zeros) ^ 0xFFFF) << i;
     }
 #else
@@ -48,10 +43,11 @@ static uint64_t pack_bytes(const uint8_t *bytes) {
 /* Moves the eligible zero vectors from the mask to a list of their own. */
 static rsr_status list_blank(rsr_filter *filter, rsr_error *error) {
     const rsr_index *index = filter->index;
-    filter->blank = calloc(count_bits(index->blank, 0, index->positions) + 1, sizeof(uint32_t));
+    filter->blank = calloc(count_between(index->blank, 0, index->positions) + 1, sizeof(uint32_t));
     if (!filter->blank) return rsr_no_memory(error);
-    FOR_EACH_BIT(position, index->blank, index->positions) {
-        if (rsr_allows(filter->mask, position)) filter->blank[filter->blank_count++] = (uint32_t)position;
+    FOR_EACH_BIT (position, index->blank, index->positions) {
+        if (rsr_allows(filter->mask, position))
+            filter->blank[filter->blank_count++] = (uint32_t)position;
         filter->mask[position / 64] &= ~((uint64_t)1 << position % 64);
     }
     return RSR_OK;
@@ -65,15 +61,16 @@ static rsr_status list_slots(rsr_filter *filter, rsr_error *error) {
     size_t count = 0;
     rsr_status status = positions && slots && sorted ? RSR_OK : rsr_no_memory(error);
     if (!status) {
-        FOR_EACH_BIT(position, filter->mask, layout->rows) positions[count++] = (uint32_t)position;
+        FOR_EACH_BIT (position, filter->mask, layout->rows) positions[count++] = (uint32_t)position;
         status = layout->locate(layout->state, positions, count, slots, error);
     }
     if (!status) {
         for (size_t i = 0; i < filter->stored; i++)
             if (slots[i] < layout->rows) set_bit(sorted, slots[i]);
         count = 0;
-        FOR_EACH_BIT(slot, sorted, layout->rows) slots[count++] = (uint32_t)slot;
-        if (count != filter->stored) status = rsr_damaged(error, "its leaves do not hold each row once");
+        FOR_EACH_BIT (slot, sorted, layout->rows) slots[count++] = (uint32_t)slot;
+        if (count != filter->stored)
+            status = rsr_damaged(error, "its leaves do not hold each row once");
     }
     free(positions), free(sorted);
     return status;
@@ -84,12 +81,14 @@ static rsr_status complete(rsr_filter *filter, size_t few, rsr_error *error) {
     const rsr_index *index = filter->index;
     const rsr_layout *layout = &index->layout;
     if (index->alive)
-        for (size_t word = 0; word < rsr_mask_words(index); word++) filter->mask[word] &= index->alive[word];
+        for (size_t word = 0; word < rsr_mask_words(index); word++)
+            filter->mask[word] &= index->alive[word];
     const rsr_status status = index->blank ? list_blank(filter, error) : RSR_OK;
     if (status) return status;
-    filter->stored = count_bits(filter->mask, 0, layout->rows);
-    filter->added = count_bits(filter->mask, layout->rows, index->positions);
-    if (!few || !layout->locate || !filter->stored || filter->stored > layout->rows / few) return RSR_OK;
+    filter->stored = count_between(filter->mask, 0, layout->rows);
+    filter->added = count_between(filter->mask, layout->rows, index->positions);
+    if (!few || !layout->locate || !filter->stored || filter->stored > layout->rows / few)
+        return RSR_OK;
     const rsr_status length = rsr_check_length(index->file, error);
     return length ? length : list_slots(filter, error);
 }
@@ -117,7 +116,8 @@ rsr_status rsr_filter_everything(const rsr_index *index, rsr_filter *filter, rsr
     *filter = (rsr_filter){.index = index, .stored = index->layout.rows};
     filter->added = index->positions - filter->stored;
     if (!index->alive && !index->blank) return RSR_OK;
-    if (!(filter->mask = calloc(rsr_mask_words(index), sizeof(uint64_t)))) return rsr_no_memory(error);
+    if (!(filter->mask = calloc(rsr_mask_words(index), sizeof(uint64_t))))
+        return rsr_no_memory(error);
     allow_all(index, filter->mask);
     return complete(filter, 0, error); /* opening must read little */
 }
@@ -133,10 +133,12 @@ rsr_status rsr_filter_from_bytes(const rsr_index *index, const uint8_t *mask, si
     uint64_t *bits = (*filter)->mask;
     for (size_t run = 0; run < index->run_count; run++) {
         const size_t skipped = (size_t)index->runs[run].skipped;
-        const size_t stop = run + 1 < index->run_count ? (size_t)index->runs[run + 1].start : index->positions;
+        const size_t stop =
+            run + 1 < index->run_count ? (size_t)index->runs[run + 1].start : index->positions;
         for (size_t at = (size_t)index->runs[run].start; at < stop;) {
             const int whole = at % 64 == 0 && stop - at >= 64;
-            bits[at / 64] |= whole ? pack_bytes(mask + skipped + at) : (uint64_t)(mask[skipped + at] != 0) << at % 64;
+            bits[at / 64] |= whole ? pack_bytes(mask + skipped + at)
+                                   : (uint64_t)(mask[skipped + at] != 0) << at % 64;
             at += whole ? 64 : 1;
         }
     }
@@ -153,7 +155,8 @@ rsr_status rsr_filter_from_rows(const rsr_index *index, const int64_t *rows, siz
     *filter = NULL;
     for (size_t i = 0; i < count; i++)
         if (rows[i] < 0 || rows[i] >= index->next_row)
-            return rsr_fail(error, RSR_BAD_ARGUMENT, "There is no row %lld: rows are numbered 0 to %lld.",
+            return rsr_fail(error, RSR_BAD_ARGUMENT,
+                            "There is no row %lld: rows are numbered 0 to %lld.",
                             (long long)rows[i], (long long)index->next_row - 1);
     if (!(*filter = new_filter(index))) return rsr_no_memory(error);
     for (size_t i = 0; i < count; i++) {
@@ -178,7 +181,9 @@ rsr_status rsr_filter_without(const rsr_filter *filter, const int64_t *rows, siz
     return hand_over(narrower, FEW_IF_REUSED, error);
 }
 
-void rsr_filter_release(rsr_filter *filter) { free(filter->mask), free(filter->listed), free(filter->blank); }
+void rsr_filter_release(rsr_filter *filter) {
+    free(filter->mask), free(filter->listed), free(filter->blank);
+}
 
 void rsr_filter_free(rsr_filter *filter) {
     if (filter) rsr_filter_release(filter), free(filter);

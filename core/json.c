@@ -147,12 +147,14 @@ int rsr_json_number(rsr_json value, double least, double most, double *out) {
     double power = 0, exponent = 0;
     for (int fraction = 0; at < value.end && *at != 'e' && *at != 'E'; at++) {
         if (*at == '.') fraction = 1;
-        else if (digits < UINT64_MAX / 10 - 1) digits = 10 * digits + (uint64_t)(*at - '0'), power -= fraction;
+        else if (digits < UINT64_MAX / 10 - 1)
+            digits = 10 * digits + (uint64_t)(*at - '0'), power -= fraction;
         else power += !fraction;
     }
     if (at < value.end) {
         const int negative = *++at == '-';
-        for (at += negative || *at == '+'; at < value.end; at++) exponent = 10 * exponent + (*at - '0');
+        for (at += negative || *at == '+'; at < value.end; at++)
+            exponent = 10 * exponent + (*at - '0');
         power += negative ? -exponent : exponent;
     }
     double number = power < 0 ? (double)digits / pow(10, -power) : (double)digits * pow(10, power);

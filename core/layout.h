@@ -23,6 +23,15 @@ static inline int rsr_allows(const uint64_t *mask, size_t position) {
     return mask[position / 64] >> position % 64 & 1;
 }
 
+/* __builtin_popcountll would need libgcc on processors that may lack the instruction. */
+static inline size_t rsr_count_bits(uint64_t word) {
+    word -= word >> 1 & 0x5555555555555555;
+    word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333);
+    word = (word + (word >> 4)) & 0x0F0F0F0F0F0F0F0F;
+    word += word >> 8, word += word >> 16, word += word >> 32;
+    return (size_t)(word & 127);
+}
+
 typedef struct {
     void *state; /* one block from malloc(), which is freed with the index, even if opening fails */
     size_t rows, dimension;

@@ -37,7 +37,8 @@ RSR_INLINE void normalise(const void *values, int wide, size_t d, float *out) {
     if (wide && !(total > 1e-200 && total < 1e200)) { /* the squares lost their range */
         double peak = 0;
         int exponent;
-        for (size_t i = 0; i < d; i++) peak = fmax(peak, fmin(fabs(value_at(values, 1, i)), DBL_MAX));
+        for (size_t i = 0; i < d; i++)
+            peak = fmax(peak, fmin(fabs(value_at(values, 1, i)), DBL_MAX));
         frexp(peak, &exponent);
         factor = ldexp(1, -exponent < RSR_MAX_EXPONENT ? -exponent : RSR_MAX_EXPONENT);
         total = sum_of_squares(values, wide, d, factor);
@@ -62,7 +63,8 @@ RSR_INLINE void stretch(const rsr_space *space, int undo, float *restrict vector
     memcpy(before, vector, d * sizeof(float));
     for (size_t j = 0; j < space->rank; j++) {
         const float *restrict axis = space->axes + j * d;
-        const float step = dot(before, axis, d) * ((undo ? 1 / space->gains[j] : space->gains[j]) - 1);
+        const float step =
+            dot(before, axis, d) * ((undo ? 1 / space->gains[j] : space->gains[j]) - 1);
         for (size_t i = 0; i < d; i++) vector[i] += step * axis[i];
     }
 }
@@ -93,7 +95,8 @@ RSR_AVX2_TARGET static int to_stored_avx2(const rsr_space *space, const void *va
 }
 #endif
 
-int rsr_to_stored(const rsr_space *space, const void *values, int wide, float *stored, float *spare) {
+int rsr_to_stored(const rsr_space *space, const void *values, int wide, float *stored,
+                  float *spare) {
 #ifdef RSR_HAS_AVX2
     if (space->kernel != RSR_SCALAR) return to_stored_avx2(space, values, wide, stored, spare);
 #endif

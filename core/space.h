@@ -19,7 +19,8 @@ typedef struct {
 
 /* `values` are doubles if `wide`, else floats. `spare` is room for one more vector. Returns 0 if
    a value is not finite, or so large that a squared distance could overflow. */
-int rsr_to_stored(const rsr_space *space, const void *values, int wide, float *stored, float *spare);
+int rsr_to_stored(const rsr_space *space, const void *values, int wide, float *stored,
+                  float *spare);
 
 /* Undoes the learned map in place, but not the exponent, which may be beyond float32. */
 void rsr_undo_map(const rsr_space *space, float *vector, float *spare);

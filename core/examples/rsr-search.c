@@ -7,10 +7,10 @@
 
 #include "rsr.h"
 
-#define USAGE                                                                                      \
-    "Usage: rsr-search INDEX.rsr QUERIES K\n"                                                      \
-    "QUERIES is a file of raw little-endian float32 vectors, or - for standard input.\n"           \
-    "Prints the K nearest rows to each as CSV: query,rank,row,distance. Queries count from 0\n"    \
+#define USAGE                                                                                   \
+    "Usage: rsr-search INDEX.rsr QUERIES K\n"                                                   \
+    "QUERIES is a file of raw little-endian float32 vectors, or - for standard input.\n"        \
+    "Prints the K nearest rows to each as CSV: query,rank,row,distance. Queries count from 0\n" \
     "and ranks from 1.\n"
 
 static int fail(const char *subject, const char *message) {
@@ -35,10 +35,12 @@ static int has_wrong_size(FILE *queries, size_t dimension) {
     return end > start && (size_t)(end - start) % (dimension * sizeof(float)) != 0;
 }
 
-static int search_all(const rsr_index *index, const char *path, FILE *queries, const char *name, size_t k) {
+static int search_all(const rsr_index *index, const char *path, FILE *queries, const char *name,
+                      size_t k) {
     const rsr_info info = rsr_describe(index);
     const rsr_options options = {.k = k};
-    const size_t most_hits = (k < info.rows ? k : info.rows) + 1, query_size = info.dimension * sizeof(float);
+    const size_t most_hits = (k < info.rows ? k : info.rows) + 1,
+                 query_size = info.dimension * sizeof(float);
 
     /* All the memory that searching needs is claimed here, once. */
     const size_t scratch_size = rsr_scratch_size(index, &options);
@@ -47,16 +49,19 @@ static int search_all(const rsr_index *index, const char *path, FILE *queries, c
     int64_t *rows = malloc(most_hits * sizeof(int64_t));
 
     int failed = 0;
-    if (!scratch || !query || !distances || !rows) failed = fail(path, "There is not enough memory.");
+    if (!scratch || !query || !distances || !rows)
+        failed = fail(path, "There is not enough memory.");
     else if (has_wrong_size(queries, info.dimension)) failed = refuse_size(name, info.dimension);
     else puts("query,rank,row,distance");
 
-    for (size_t number = 0, size, count; !failed && (size = fread(query, 1, query_size, queries)); number++) {
+    for (size_t number = 0, size, count; !failed && (size = fread(query, 1, query_size, queries));
+         number++) {
         rsr_error error;
         if (size < query_size) {
             failed = refuse_size(name, info.dimension);
         } else if (number == 0 && size >= 6 && !memcmp(query, "\x93NUMPY", 6)) {
-            failed = fail(name, "This is an .npy file. Write raw values with astype('<f4').tofile().");
+            failed =
+                fail(name, "This is an .npy file. Write raw values with astype('<f4').tofile().");
         } else if (rsr_search(index, &options, query, info.dimension, scratch, scratch_size, rows,
                               distances, &count, &error)) {
             fprintf(stderr, "rsr-search: %s: query %zu: %s\n", path, number, error.message);
@@ -68,13 +73,15 @@ static int search_all(const rsr_index *index, const char *path, FILE *queries, c
         }
     }
     if (!failed && ferror(queries)) failed = fail(name, strerror(errno));
-    if (!failed && (fflush(stdout) || ferror(stdout))) failed = fail("standard output", "Cannot write.");
+    if (!failed && (fflush(stdout) || ferror(stdout)))
+        failed = fail("standard output", "Cannot write.");
     free(scratch), free(query), free(distances), free(rows);
     return failed;
 }
 
 int main(int argc, char **argv) {
-    if (argc == 2 && (!strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"))) return fputs(USAGE, stdout), 0;
+    if (argc == 2 && (!strcmp(argv[1], "--help") || !strcmp(argv[1], "-h")))
+        return fputs(USAGE, stdout), 0;
     if (argc != 4) return fputs(USAGE, stderr), 2;
     char *end;
     const long k = strtol(argv[3], &end, 10);

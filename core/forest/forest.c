@@ -44,7 +44,8 @@ static int search_trees(rsr_walk *w, const rsr_plan *plan, rsr_nearest *nearest)
 }
 
 static size_t scratch_size(const void *state, const rsr_plan *plan) {
-    const size_t walk = scan_is_cheaper(state, plan) ? 0 : rsr_walk_size(state, most_nodes(state, plan));
+    const size_t walk =
+        scan_is_cheaper(state, plan) ? 0 : rsr_walk_size(state, most_nodes(state, plan));
     return plan->k * sizeof(rsr_hit) + walk;
 }
 
@@ -54,7 +55,8 @@ static rsr_status search(void *state, const rsr_plan *plan, const float *query, 
     rsr_nearest nearest = {.hits = scratch, .k = plan->k};
     int done = 0;
     if (!scan_is_cheaper(f, plan)) {
-        rsr_walk w = rsr_begin_walk(f, query, plan->mask, most_nodes(f, plan), nearest.hits + plan->k);
+        rsr_walk w =
+            rsr_begin_walk(f, query, plan->mask, most_nodes(f, plan), nearest.hits + plan->k);
         done = search_trees(&w, plan, &nearest);
         if (w.damaged) return rsr_damaged(error, "a tree holds a row or an offset that cannot be");
     }
@@ -67,7 +69,8 @@ static rsr_status search(void *state, const rsr_plan *plan, const float *query, 
     return rsr_damaged(error, "a stored vector is not finite");
 }
 
-int rsr_trace(const rsr_forest *f, size_t row, float radius, size_t most, int64_t *efforts, size_t k) {
+int rsr_trace(const rsr_forest *f, size_t row, float radius, size_t most, int64_t *efforts,
+              size_t k) {
     const float *query = rsr_row(&f->vectors, row), bound = f->manhattan ? radius : radius * radius;
     void *scratch = malloc(rsr_walk_size(f, SIZE_MAX));
     if (!scratch) return 0;
@@ -95,7 +98,8 @@ static size_t bits_below(size_t count) {
 
 void rsr_shape_forest(rsr_forest *f, rsr_matrix vectors, size_t trees, size_t leaf_size,
                       int manhattan, int kernel) {
-    *f = (rsr_forest){.vectors = vectors, .trees = trees, .leaf_size = leaf_size, .manhattan = manhattan};
+    *f = (rsr_forest){
+        .vectors = vectors, .trees = trees, .leaf_size = leaf_size, .manhattan = manhattan};
     f->depth = bits_below((vectors.rows - 1) / leaf_size + 1);
     f->slots = ((size_t)1 << f->depth) - 1;
     f->bits = vectors.rows > 1 ? bits_below(vectors.rows) : 1;
@@ -105,8 +109,12 @@ void rsr_shape_forest(rsr_forest *f, rsr_matrix vectors, size_t trees, size_t le
 }
 
 rsr_layout rsr_forest_layout(rsr_forest *f) {
-    return (rsr_layout){.state = f, .rows = f->vectors.rows, .dimension = f->vectors.dimension,
-                        .originals = f->vectors.values, .scratch_size = scratch_size, .search = search};
+    return (rsr_layout){.state = f,
+                        .rows = f->vectors.rows,
+                        .dimension = f->vectors.dimension,
+                        .originals = f->vectors.values,
+                        .scratch_size = scratch_size,
+                        .search = search};
 }
 
 rsr_status rsr_open_forest(const rsr_file *file, rsr_json meta, int kernel, rsr_layout *layout,
@@ -124,7 +132,8 @@ rsr_status rsr_open_forest(const rsr_file *file, rsr_json meta, int kernel, rsr_
     const int manhattan = rsr_json_is(rsr_json_member(meta, "manhattan"), "true");
     rsr_shape_forest(f, (rsr_matrix){vectors, rows, d}, trees, leaf_size, manhattan, kernel);
     *layout = rsr_forest_layout(f);
-    if (!(f->nodes = rsr_map_section(file, "forest/nodes", trees, (uint64_t)f->slots * sizeof(rsr_node), error)) ||
+    if (!(f->nodes = rsr_map_section(file, "forest/nodes", trees,
+                                     (uint64_t)f->slots * sizeof(rsr_node), error)) ||
         !(f->lists = rsr_map_section(file, "forest/leaves", trees, f->list_bytes, error)))
         return error->status;
     return RSR_OK;

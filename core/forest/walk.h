@@ -54,8 +54,12 @@ static size_t rsr_walk_size(const rsr_forest *f, size_t most_nodes) {
 
 static rsr_walk rsr_begin_walk(const rsr_forest *f, const float *query, const uint64_t *mask,
                                size_t most_nodes, void *scratch) {
-    rsr_walk w = {.forest = f, .query = query, .mask = mask, .most_nodes = most_nodes,
-                  .queue = scratch, .capacity = rsr_queue_capacity(f, most_nodes),
+    rsr_walk w = {.forest = f,
+                  .query = query,
+                  .mask = mask,
+                  .most_nodes = most_nodes,
+                  .queue = scratch,
+                  .capacity = rsr_queue_capacity(f, most_nodes),
                   .pager = rsr_new_pager()};
     w.seen = memset(w.queue + w.capacity, 0, f->vectors.rows / 8 + 1);
     for (uint32_t tree = 0; tree < f->trees; tree++)

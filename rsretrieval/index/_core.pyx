@@ -7,6 +7,8 @@ import numpy as np
 from cpython.buffer cimport (
     PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_FillInfo, PyBuffer_Release, PyObject_GetBuffer,
 )
+from libc.float cimport FLT_MAX
+from libc.math cimport fabsf
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
@@ -371,6 +373,29 @@ cdef class Index:
                 self.c.layout.state, &slots[0], slots.shape[0], out, spare, &error)
         self.file.check(status, &error)
         return rotated
+
+    def restore_one(self, row):
+        """The stored vector of a live row that is coded, in one call; None for any other."""
+        cdef const rsr_layout *layout = &self.c.layout
+        cdef rsr_error error
+        cdef uint32_t slot = 0
+        cdef int64_t found = rsr_position_of(self.c, row) if 0 <= row < self.issued else -1
+        cdef uint32_t position = <uint32_t>found
+        if not (0 <= found < <int64_t>self.stored and self.has_codes) or self.c.blank != NULL:
+            return None
+        vector, room = empty((1, self.dimension), FLOAT32), self.new_room()
+        cdef float *spare = aligned(room)
+        cdef float *work = spare + 2 * self.width
+        cdef bint finite = True
+        if (rsr_check_length(self.c.file, &error)
+                or layout.locate(layout.state, &position, 1, &slot, &error) or slot >= self.stored
+                or layout.decode(layout.state, &slot, 1, work, spare, &error)):
+            return None
+        layout.unrotate(layout.state, work, spare)
+        for i in range(self.dimension):
+            finite &= fabsf(work[i]) <= FLT_MAX
+        memcpy(data_of(vector), work, self.dimension * sizeof(float))
+        return vector if finite else None
 
     def rotate(self, vectors):
         """Stored vectors in the coordinates of decode(). Without codes, they stay as they are."""

@@ -19,9 +19,7 @@ from rsretrieval.index._container import IndexFile, Json, SectionWriter
 from rsretrieval.index._space import Floats, Rows
 
 RowNumbers = NDArray[np.int64]
-Mask = NDArray[np.uint8]
 Found = tuple[RowNumbers, Floats]
-Shortcut = Callable[[Floats], Found | None]
 Curve = list[tuple[int, float]]  # recall@10 by rising effort
 
 CURVE_K = 10

@@ -233,6 +233,9 @@ class IndexState:
 
     def vectors(self, rows: ArrayLike) -> Floats:
         """Rows in the caller's space, so that each is a query for itself."""
+        is_one = type(rows) is int or isinstance(rows, np.integer)
+        if is_one and (one := self.core.restore_one(int(rows))) is not None:  # type: ignore[arg-type]
+            return self.space.outward(one).ravel()
         positions = self.positions_of(rows)
         vectors = self.stored_vectors(positions.ravel())
         if len(self.blank_positions):

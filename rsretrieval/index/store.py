@@ -64,9 +64,7 @@ from rsretrieval.index._state import (
     series_names,
 )
 
-Searchable = IndexState
 __all__ = [
-    "ATTACHED",
     "MAGIC",
     "Attachment",
     "BuildOptions",
@@ -75,7 +73,6 @@ __all__ = [
     "IndexState",
     "LinearMap",
     "Nearest",
-    "Searchable",
     "Space",
     "Streamed",
     "as_numbers",
@@ -242,7 +239,8 @@ class Editor:
         return new
 
     def _check_place(self) -> None:
-        if not _atomic.is_at(self._descriptor, self._path):
+        descriptor = self._descriptor
+        if not (_atomic.is_at(descriptor, self._path) and self.snapshot.is_newest(descriptor)):
             raise StorageError(f"{self._path} was replaced meanwhile. Open it again.")
 
     @contextmanager

@@ -45,8 +45,13 @@ static void check_forest(int grown, int other) {
     static rsr_node nodes[SLOTS];
     static uint32_t order[ROWS];
     uint8_t list[ROWS * BITS / 8 + 8] = {0}, stop = 0;
-    rsr_grower g = {.vectors = {values, ROWS, DIMENSION}, .kernels = rsr_distances_for(grown),
-                    .leaf_size = LEAF, .candidates = 4, .stop = &stop, .nodes = nodes, .order = order};
+    rsr_grower g = {.vectors = {values, ROWS, DIMENSION},
+                    .kernels = rsr_distances_for(grown),
+                    .leaf_size = LEAF,
+                    .candidates = 4,
+                    .stop = &stop,
+                    .nodes = nodes,
+                    .order = order};
     for (uint32_t row = 0; row < ROWS; row++) order[row] = row;
     REQUIRE(rsr_reserve(&g, ROWS));
     rsr_grow(&g, 0, 0, ROWS, 1);
@@ -64,7 +69,8 @@ static void check_forest(int grown, int other) {
             const rsr_plan plan = {.k = K, .effort = 99, .eligible = ROWS};
             float distances[K];
             REQUIRE(layout.scratch_size(&f, &plan) <= sizeof scratch);
-            REQUIRE(!layout.search(&f, &plan, rsr_row(&f.vectors, row), scratch, rows[turn], distances, NULL));
+            REQUIRE(!layout.search(&f, &plan, rsr_row(&f.vectors, row), scratch, rows[turn],
+                                   distances, NULL));
             REQUIRE(rows[turn][0] == (int64_t)row && distances[0] == 0);
             /* Calibration must not count a row as its own neighbour. */
             REQUIRE(rsr_trace(&f, row, 0, 200, efforts, 1) && efforts[0] == 0);

@@ -49,7 +49,8 @@ static size_t entry_at(buffer file, size_t section) {
 }
 
 static void damage_bytes(uint8_t *bytes, size_t size) {
-    static const uint32_t odd[] = {0, 1, ~0u, 0x7FFFFFFF, 0x80000000, 0x7F800000, 0x7FC00000, 0x7F7FFFFF, 0xFFFF};
+    static const uint32_t odd[] = {0,          1,          ~0u,        0x7FFFFFFF, 0x80000000,
+                                   0x7F800000, 0x7FC00000, 0x7F7FFFFF, 0xFFFF};
     static const size_t counts[] = {1, 1, 1, 3, 30};
     for (size_t left = size < 4 ? 0 : PICK(counts); left; left--) {
         const size_t at = below(2) ? below(size - 3) : below(size / 4) * 4, kind = below(4);
@@ -63,15 +64,32 @@ static void damage_bytes(uint8_t *bytes, size_t size) {
 
 /* Puts another value in the place of one of the JSON's numbers. */
 static void damage_number(buffer *file, size_t json) {
-    static const char *const odd[] = {"0", "-1", "1", "2147483648", "4294967297", "9223372036854775807",
-        "1000000000000000000000000000000", "0.5", "1e308", "1e-999", "null", "true", "\"x\"", "[]", "{}", "[[", "-"};
+    static const char *const odd[] = {"0",
+                                      "-1",
+                                      "1",
+                                      "2147483648",
+                                      "4294967297",
+                                      "9223372036854775807",
+                                      "1000000000000000000000000000000",
+                                      "0.5",
+                                      "1e308",
+                                      "1e-999",
+                                      "null",
+                                      "true",
+                                      "\"x\"",
+                                      "[]",
+                                      "{}",
+                                      "[[",
+                                      "-"};
     char *text = (char *)file->bytes, value[40];
     size_t start = json + below(file->size - json), stop;
     while (start < file->size && !strchr(":[,", text[start])) start++;
     for (stop = ++start; stop < file->size && strchr("0123456789.-e", text[stop]);) stop++;
     if (stop >= file->size || stop == start) return;
-    const unsigned long old = strtoul(text + start, NULL, 10), near[] = {old - 1, old + 1, old * 2, old / 2};
-    const size_t size = (size_t)(below(2) ? sprintf(value, "%lu", PICK(near)) : sprintf(value, "%s", PICK(odd)));
+    const unsigned long old = strtoul(text + start, NULL, 10),
+                        near[] = {old - 1, old + 1, old * 2, old / 2};
+    const size_t size =
+        (size_t)(below(2) ? sprintf(value, "%lu", PICK(near)) : sprintf(value, "%s", PICK(odd)));
     memmove(text + start + size, text + stop, file->size - stop);
     memcpy(text + start, value, size);
     file->size += size - (stop - start);
@@ -110,16 +128,20 @@ static int search(const rsr_index *index, rsr_options options) {
     const rsr_info info = rsr_describe(index);
     const size_t size = rsr_scratch_size(index, &options);
     REQUIRE(size < 1 << 28);
-    float *query = malloc(info.dimension * sizeof(float)), *distances = malloc(options.k * sizeof(float));
+    float *query = malloc(info.dimension * sizeof(float)),
+          *distances = malloc(options.k * sizeof(float));
     int64_t *rows = malloc(options.k * sizeof(int64_t));
     void *scratch = memset(malloc(size), (int)below(256), size);
-    for (size_t i = 0, zero = !below(10); i < info.dimension; i++) query[i] = zero ? 0 : (float)below(400) / 100;
+    for (size_t i = 0, zero = !below(10); i < info.dimension; i++)
+        query[i] = zero ? 0 : (float)below(400) / 100;
     size_t count;
     rsr_error error;
-    const int bad = failed(rsr_search(index, &options, query, info.dimension, scratch, size, rows, distances,
-                                      &count, &error), &error);
+    const int bad = failed(rsr_search(index, &options, query, info.dimension, scratch, size, rows,
+                                      distances, &count, &error),
+                           &error);
     REQUIRE(count <= options.k);
-    for (size_t i = 0; i < count; i++) REQUIRE(rows[i] >= 0 && rows[i] < info.next_row && distances[i] >= 0);
+    for (size_t i = 0; i < count; i++)
+        REQUIRE(rows[i] >= 0 && rows[i] < info.next_row && distances[i] >= 0);
     free(query), free(distances), free(rows), free(scratch);
     return bad && error.status == RSR_BAD_FILE;
 }
@@ -156,7 +178,8 @@ int main(int argc, char **argv) {
     static const char *const kernels[] = {"", "scalar"};
     for (uint32_t byte = 0; byte < 256; byte++) {
         crc_table[byte] = byte;
-        for (int bit = 0; bit < 8; bit++) crc_table[byte] = crc_table[byte] >> 1 ^ (crc_table[byte] & 1) * 0xEDB88320;
+        for (int bit = 0; bit < 8; bit++)
+            crc_table[byte] = crc_table[byte] >> 1 ^ (crc_table[byte] & 1) * 0xEDB88320;
     }
     const long first = atol(argv[2]), runs = atol(argv[3]);
     long answered = 0, refused = 0;
@@ -173,12 +196,14 @@ int main(int argc, char **argv) {
         REQUIRE(!posix_memalign(&exact, 64, file.size));
         rsr_index *index;
         rsr_error error;
-        if (failed(rsr_open_memory(memcpy(exact, file.bytes, file.size), file.size, &index, &error), &error)) refused++;
+        if (failed(rsr_open_memory(memcpy(exact, file.bytes, file.size), file.size, &index, &error),
+                   &error))
+            refused++;
         else if (!exercise(index)) answered++;
         rsr_close(index);
         free(exact), free(file.bytes);
     }
-    printf("%ld runs of the C library: %ld answered, %ld refused at opening, %ld while searching\n", runs,
-           answered, refused, runs - answered - refused);
+    printf("%ld runs of the C library: %ld answered, %ld refused at opening, %ld while searching\n",
+           runs, answered, refused, runs - answered - refused);
     REQUIRE(runs < 100 || (answered > runs / 20 && refused > runs / 20));
 }

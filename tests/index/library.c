@@ -29,7 +29,8 @@ static rsr_status search(const rsr_index *index, rsr_options options) {
     const size_t size = rsr_scratch_size(index, &options);
     unsigned char *room = memset(malloc(size + 65), 0xA5, size + 65);
     const long before = allocations;
-    const rsr_status status = rsr_search(index, &options, query, DIMENSION, room + 1, size, rows, distances, &count, &error);
+    const rsr_status status = rsr_search(index, &options, query, DIMENSION, room + 1, size, rows,
+                                         distances, &count, &error);
     REQUIRE(allocations == before);
     for (size_t i = size + 1; i < size + 65; i++) REQUIRE(room[i] == 0xA5);
     for (size_t i = 1; i < count; i++) REQUIRE(distances[i - 1] <= distances[i]);
@@ -41,7 +42,8 @@ static void check_filters(const rsr_index *index, const rsr_index *other) {
     static uint8_t mask[ROWS];
     rsr_filter *filter;
     for (size_t row = 1; row < ROWS; row += 2) mask[row] = (uint8_t)(1 << row % 8);
-    REQUIRE(rsr_filter_from_mask(index, mask, ROWS - 1, &filter, &error) == RSR_BAD_ARGUMENT && !filter);
+    REQUIRE(rsr_filter_from_mask(index, mask, ROWS - 1, &filter, &error) == RSR_BAD_ARGUMENT &&
+            !filter);
     REQUIRE(rsr_filter_from_mask(index, mask, ROWS, &filter, &error) == RSR_OK);
     REQUIRE(search(index, (rsr_options){.k = K, .filter = filter}) == RSR_OK && count == K);
     for (size_t i = 0; i < K; i++) REQUIRE(rows[i] % 2 && rows[i] != 7);
@@ -62,7 +64,8 @@ static void check_refusals(const rsr_index *index) {
     REQUIRE(search(index, (rsr_options){.k = 1, .effort = 9, .exact = 1}) == RSR_BAD_ARGUMENT);
     REQUIRE(rsr_search(index, &options, query, 23, little, 64, rows, distances, &count, &error));
     REQUIRE(strstr(error.message, "dimension 23") && count == 0);
-    REQUIRE(rsr_search(index, &options, query, DIMENSION, little, 64, rows, distances, &count, &error));
+    REQUIRE(
+        rsr_search(index, &options, query, DIMENSION, little, 64, rows, distances, &count, &error));
     REQUIRE(strstr(error.message, "scratch"));
     REQUIRE(rsr_search(index, &options, query, DIMENSION, NULL, 0, rows, distances, &count, NULL));
     query[5] = NAN;

@@ -161,7 +161,8 @@ def test_ctrl_c_stops_a_build_and_leaves_the_former_index(build, layout, path, t
 @pytest.mark.parametrize("threads", [1, 2])
 @isolated
 def test_ctrl_c_stops_a_batch(build, threads):
-    index = build(np.random.default_rng(0).random((20_000, 4)), exact=True, leaf_size=5000)
+    index = build(VECTORS[:9, :4], exact=True)
+    index.add(np.random.default_rng(0).random((50_000, 4)))
     signal.signal(signal.SIGPROF, signal.default_int_handler)
     queries = np.zeros((10_000_000, 4), np.float32)  # many minutes of work
     signal.setitimer(signal.ITIMER_PROF, 0.1)

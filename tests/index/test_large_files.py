@@ -11,7 +11,8 @@ VECTORS = clustered(1200, 16)
 
 
 @isolated
-def test_sections_past_4_gib(build, path):
+def test_sections_past_4_gib(build, path, monkeypatch):
+    monkeypatch.setattr("rsretrieval.index.store._LEAST_WASTE", 6 << 30)  # or the hole would go
     expected = build(VECTORS[:1000]).search(VECTORS[1000:])
     put_together(path, *take_apart(path), start=5 << 30)
     index = EdgeANN.open(path)
