@@ -59,8 +59,6 @@ def run(*command):
 def main(which, *options):
     is_newest = which == "newest"
     python, pins = (newest_python(), []) if is_newest else (sys.executable, lowest_versions())
-        (newest_python(), []) if which == "newest" else (sys.executable, lowest_versions())
-    )
     venv = CHECKOUT / f".venv-{which}"
     run(python, "-m", "venv", venv)
     run(venv / "bin/python", "--version")

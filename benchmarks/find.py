@@ -52,7 +52,10 @@ def sessions(index: Path, seeds: int, rare: bool) -> dict[str, list[float]]:
             classes.setdefault(scene.label or "", []).append(scene.id)
     scores = {}
     for label, members in classes.items():
-        with tempfile.TemporaryDirectory() as home, Catalog.open(shutil.copy(index, home)) as catalog:
+        with (
+            tempfile.TemporaryDirectory() as home,
+            Catalog.open(shutil.copy(index, home)) as catalog,
+        ):
             if rare:
                 kept = round((len(catalog) - len(members)) * RARE / (1 - RARE))
                 random.Random(0).shuffle(members)
@@ -77,8 +80,12 @@ def quality(given: argparse.Namespace) -> Results:
         alone, marked = (mean(each) for each in zip(*scores.values(), strict=True))
         rows.append([model, alone, marked, min(after for _, after in scores.values())])
         if model in _LEAST_F1 and not given.rare:
-            targets.append(Target(f"{model}: F1 after the rounds", marked, at_least=_LEAST_F1[model]))
-    print(markdown_table(["Encoder", "Five examples", "After 100 marks", "Worst class"], rows), "\n")
+            targets.append(
+                Target(f"{model}: F1 after the rounds", marked, at_least=_LEAST_F1[model])
+            )
+    print(
+        markdown_table(["Encoder", "Five examples", "After 100 marks", "Worst class"], rows), "\n"
+    )
     return results, targets
 
 

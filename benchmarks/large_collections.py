@@ -87,7 +87,9 @@ def _write_part(path: Path, number: int, source: _Source) -> None:
     points["x"], points["y"] = columns.pop("lon"), columns.pop("lat")
     wkb = pa.Array.from_buffers(pa.binary(21), _PART_ROWS, [None, pa.py_buffer(points)])
     table = pa.table(columns | {"geometry": wkb.cast(pa.binary())})
-    pq.write_table(table, path.with_suffix(".tmp"), 20_000, compression="none", write_statistics=False)
+    pq.write_table(
+        table, path.with_suffix(".tmp"), 20_000, compression="none", write_statistics=False
+    )
     path.with_suffix(".tmp").rename(path)
 
 

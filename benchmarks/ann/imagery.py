@@ -20,14 +20,14 @@ View = tuple[int, int]  # A tile's number and its turn
 
 
 def embed_sets(eurosat: Path, ucmerced: Path, work: Path) -> None:
-    """Make the sets `real` and `builtin` in the work folder, unless they are there."""
-    if is_set(work / "real") and is_set(work / "builtin"):
+    """Make the sets `real`, `lite` and `builtin` in the work folder, unless they are there."""
+    missing = [name for name in ("real", "lite", "builtin") if not is_set(work / name)]
+    if not missing:
         return
     tiles = np.concatenate([read_tiles(eurosat, _SIDE), read_tiles(ucmerced, 4 * _SIDE)])
-    for name, make in (("real", embed_real), ("builtin", embed_builtin)):
-        if not is_set(work / name):
-            note(f"embedding {len(tiles):,} tiles for the set `{name}`")
-            make(tiles, work / name)
+    for name in missing:
+        note(f"embedding {len(tiles):,} tiles for the set `{name}`")
+        (embed_real if name == "real" else embed_once)(tiles, work / name)
 
 
 def read_tiles(folder: Path, side: int) -> Tiles:
@@ -60,10 +60,10 @@ def embed_real(tiles: Tiles, folder: Path) -> None:
     _store(vectors @ (projection / np.sqrt(_DIMENSION)).astype(np.float32), folder)
 
 
-def embed_builtin(tiles: Tiles, folder: Path) -> None:
-    """Without copies: this encoder gives a turned tile all but the same vector."""
+def embed_once(tiles: Tiles, folder: Path) -> None:
+    """By the encoder that the folder is named for. It gives a turned tile the same vector."""
     queries, base = split(len(tiles), len(tiles) - QUERIES)
-    _store(_embed(tiles, queries + base, "builtin", None), folder)
+    _store(_embed(tiles, queries + base, folder.name, None), folder)
 
 
 def _store(vectors: Floats, folder: Path) -> None:
@@ -82,7 +82,8 @@ def _embed(tiles: Tiles, views: Sequence[View], model: str, input_size: int | No
         turned = np.rot90(tiles[tile], turn % 4)
         return pixels_from_array(turned[:, ::-1] if turn >= 4 else turned, ReadOptions(min_valid=0))
 
-    encoder = load_encoder(model, input_size=input_size).bind(map(pixels, views[:32]))
+    loaded = load_encoder(model, input_size=input_size)
+    encoder = loaded.bind(map(pixels, views[: loaded.sample_size]))
     vectors = np.empty((len(views), encoder.dimension), np.float32)
     with Progress("Embedding", len(views), unit="tiles") as progress:
         for start in range(0, len(views), encoder.batch_size):

@@ -118,8 +118,8 @@ def _disclose_learning(snapshot: Snapshot, rows: Rows) -> int:
     seen = int(np.count_nonzero(rows < record["rows"]))
     _log.warning(
         "This index learned a map from its labels, and %s of these %s were in it then, so their "
-        "scores are too high. Among held-out labels, the build measured a precision@%d of %.3f with "
-        "the map and %.3f without.",
+        "scores are too high. Among held-out labels, the build measured a precision@%d of %.3f "
+        "with the map and %.3f without.",
         f"{seen:,}",
         counted(len(rows), "scored scene"),
         record["k"],

@@ -14,6 +14,7 @@ import numpy as np
 
 from rsretrieval._atomic import storage_errors
 from rsretrieval._errors import UsageError
+from rsretrieval.catalog._learning import learn_map
 from rsretrieval.catalog._origins import describe_place
 from rsretrieval.catalog._records import section_name
 from rsretrieval.catalog._records._blocks import CORE, PATH, Block, Spill, blocks_of
@@ -31,15 +32,19 @@ def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
     from rsretrieval.features.embeddings import open_features  # it needs Arrow
 
     tiling = {name: options.pop(name, None) for name in ("tile", "stride")}
+    learn = options.pop("learn", None)
     BuildOptions.checked(**options)  # before any long read
     features = open_features(source, **tiling)
     if path.exists() and path.samefile(features.path):
         raise UsageError(f"The index would replace its own source, {path}. Choose another name.")
-    checked = BuildOptions.checked(**options | {"metric": options["metric"] or features.metric})
     with storage_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     home = path.resolve().parent
     meta: dict[str, Any] = new_meta() | {"features": describe_place(features.path, home)}
+    metric, linear_map = options["metric"] or features.metric, None
+    if learn and (learned := learn_map(features, metric, home)):
+        linear_map, metric, meta["learned"] = learned
+    checked = BuildOptions.checked(**options | {"metric": metric})
     root, origin = None, meta["origins"][0]
     if (made := features.provenance) is not None:
         root = made.root
@@ -49,7 +54,7 @@ def build_catalog(source: Path, path: Path, options: dict[str, Any]) -> None:
         meta["dataset"] = dict(features.tiling)
     blocks = (block for batch in features.records(home) for block in blocks_of(batch, root, 0))
     attachment = _with_segment(meta, sampled(blocks, origin), path)
-    build_index(features.vectors(home), path, checked, attachment)
+    build_index(features.vectors(home), path, checked, attachment, linear_map)
 
 
 def compacted(snapshot: Snapshot) -> Attachment:

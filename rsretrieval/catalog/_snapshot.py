@@ -236,6 +236,14 @@ def _real(path: Path) -> Path:
     return Path(os.path.realpath(str(path).replace("\0", "\N{REPLACEMENT CHARACTER}")))
 
 
+def _is_learning_record(record: Any) -> bool:
+    counts, shares = ("rows", "scenes", "labels", "k"), ("before", "after")
+    return record is None or (
+        all(type(record[key]) is int for key in counts)
+        and all(type(record[key]) is float for key in shares)
+    )
+
+
 def _checked_meta(index: IndexState) -> dict[str, Any]:
     meta = index.attached_meta
     if meta is None:
@@ -256,6 +264,7 @@ def _checked_meta(index: IndexState) -> dict[str, Any]:
             and all(isinstance(meta[key], dict | None) for key in ("encoder", "dataset"))
             and (meta["encoder"] is None or describe_spec(meta["encoder"]) != "")
             and (meta["features"] is None or is_place(meta["features"]))
+            and _is_learning_record(meta.get("learned"))
             and len(meta["origins"]) > 0
             and all(map(is_origin, meta["origins"]))
         )

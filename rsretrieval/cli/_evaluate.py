@@ -72,6 +72,9 @@ def _summary(result: Evaluation, info: dict[str, Any]) -> str:
         ("index", f"{info['scenes']:,} scenes, {info['layout']}, {info['metric']} distance"),
         (f"recall@{result.k}", recall),
     ]
+    if result.learned_queries:
+        seen = f"{result.learned_queries:,} of the queries, so the scores below are too high"
+        rows.append(("learned from", seen))
     return aligned(rows, "<<")
 
 

@@ -13,6 +13,9 @@ from rsretrieval.cli._options import format_option, index_argument
 from rsretrieval.cli._printing import print_results
 
 _MOST_NAMED = 12
+_LEARNED = (
+    "a map from {labels:,} labels; held-out precision@{k} {after:.3f}, and {before:.3f} without"
+)
 
 
 @click.command("info")
@@ -37,6 +40,7 @@ def _facts(info: Mapping[str, Any]) -> str:
         "size": format_size(info["bytes"]) + each,
         "encoder": info["encoder_description"],
         "vectors": f"{info['dimension']}-d, {info['metric']} distance",
+        "learned": info["learned"] and _LEARNED.format(**info["learned"]),
         "layout": f"{info['layout']} ({_settings(info['options'])})",
         "recall@10": f"{info['recall']:.3f} at the default effort of {info['effort']:,}",
         "kernel": info["kernel"],

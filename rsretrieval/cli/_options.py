@@ -292,6 +292,11 @@ index_options = heading(
         "SHARE",
         "The share of the true ten nearest that a search should find.  [default: 0.95]",
     ),
+    click.option(
+        "--learn/--no-learn",
+        default=None,
+        help="Learn from the scenes that have labels which differences matter, if that helps.",
+    ),
     _choice(
         "--metric",
         "euclidean cosine manhattan",

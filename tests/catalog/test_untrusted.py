@@ -41,7 +41,7 @@ def server(tmp_path):
             if self.command == "GET":
                 self.wfile.write(part)
 
-        do_HEAD = do_GET  # noqa: N815
+        do_HEAD = do_GET
 
         def log_message(self, *_):
             pass

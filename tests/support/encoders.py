@@ -76,7 +76,7 @@ def command(*arguments):
 
 def command_without_torch(*arguments, **environment):
     """The CLI in a process to which the libraries of the models extra look uninstalled."""
-    hidden = ("torch", "terratorch", "timm", "onnx", "huggingface_hub")
+    hidden = ("torch", "terratorch", "timm", "huggingface_hub")
     program = (
         f"import sys; sys.modules.update(dict.fromkeys({hidden}))\n"
         "from rsretrieval.cli import main; main()"

@@ -7,6 +7,8 @@ import socket
 import subprocess
 import sys
 import threading
+import time
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
@@ -17,6 +19,11 @@ from support.encoders import command, command_without_torch, write_pictures
 
 REPO = "ibm-nasa-geospatial/Prithvi-EO-1.0-100M"
 CONTENT = b"the published weights"
+DIGEST_LINE = f"sha256:{hashlib.sha256(CONTENT).hexdigest()}\n"
+FIND_WEIGHTS = (
+    "from rsretrieval.features.encoders import _networks, _weights\n"
+    "print(_weights.find_weights(_networks.NETWORKS['prithvi-100m']).digest)"
+)
 
 
 @pytest.fixture
@@ -70,22 +77,23 @@ class OldRelease(BaseHTTPRequestHandler):
         pass
 
 
-def test_weights_are_downloaded_once(tmp_path):
-    program = (
-        "from rsretrieval.features.encoders import _networks, _weights\n"
-        "print(_weights.find_weights(_networks.NETWORKS['prithvi-100m']).digest)"
-    )
-    expected = f"sha256:{hashlib.sha256(CONTENT).hexdigest()}\n"
-    with HTTPServer(("127.0.0.1", 0), OldRelease) as server:
+@contextmanager
+def serving(handler):
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
         thread = threading.Thread(target=server.serve_forever)
         thread.start()
         try:
-            assert with_hub_at(server.server_port, tmp_path, program).stdout == expected
+            yield server.server_port
         finally:
             server.shutdown()
             thread.join()
-        # The port is still ours, but nothing answers on it.
-        assert with_hub_at(server.server_port, tmp_path, program).stdout == expected
+
+
+def test_weights_are_downloaded_once(tmp_path):
+    with serving(OldRelease) as port:
+        assert with_hub_at(port, tmp_path, FIND_WEIGHTS).stdout == DIGEST_LINE
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        assert with_hub_at(silent.getsockname()[1], tmp_path, FIND_WEIGHTS).stdout == DIGEST_LINE
 
 
 def test_a_hub_that_does_not_answer_is_asked_once_and_torch_is_never_imported(tmp_path):
@@ -99,19 +107,41 @@ def test_a_hub_that_does_not_answer_is_asked_once_and_torch_is_never_imported(tm
         silent.accept()[0].close()
         with pytest.raises(BlockingIOError):
             silent.accept()
-    assert done.stdout == "builtin False\n"
+    assert done.stdout == "lite False\n"
     assert "the download failed" in done.stderr
 
 
-def test_offline_the_default_is_builtin_and_says_why(hub_cache, caplog):
-    assert load_encoder().name == "builtin"
-    assert "builtin" in caplog.text and "HF_HUB_OFFLINE" in caplog.text
+def test_a_refused_connection_is_not_reported_as_a_missing_file(tmp_path):
+    program = "from rsretrieval.features import load_encoder; load_encoder()"
+    with socket.socket() as closed:  # the port is ours, and nothing listens on it
+        closed.bind(("127.0.0.1", 0))
+        done = with_hub_at(closed.getsockname()[1], tmp_path, program)
+    assert "the download failed" in done.stderr and "no such file" not in done.stderr
+
+
+class SlowLink(OldRelease):
+    delays = (3.5,)  # longer than the release waited
+
+    def do_HEAD(self):
+        time.sleep(sum(SlowLink.delays))
+        SlowLink.delays = ()
+        return super().do_HEAD()
+
+
+def test_a_slow_hub_gets_the_time_that_the_user_allows(tmp_path):
+    with serving(SlowLink) as port:
+        assert with_hub_at(port, tmp_path, FIND_WEIGHTS).stdout == DIGEST_LINE
+
+
+def test_offline_the_default_is_lite_and_says_why(hub_cache, caplog):
+    assert load_encoder().name == "lite"
+    assert "lite" in caplog.text and "HF_HUB_OFFLINE" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["Prithvi_EO_V1_100M.pt", "Prithvi_100M.pt"])
 def test_cached_weights_are_tried(hub_cache, caplog, name):
     put_in_cache(hub_cache, name)
-    assert load_encoder().name == "builtin"
+    assert load_encoder().name == "lite"
     assert f"{name} is damaged" in caplog.text
 
 
@@ -122,12 +152,12 @@ def test_a_named_model_or_named_weights_never_fall_back(hub_cache, tmp_path):
         load_encoder(weights=tmp_path / "absent.pt")
 
 
-def test_the_base_install_embeds_with_builtin_and_names_the_extra(tmp_path):
+def test_the_base_install_embeds_with_lite_and_names_the_extra(tmp_path):
     write_pictures(tmp_path / "pictures", 2)
     embed = ("embed", tmp_path / "pictures", "-o")
     default = command_without_torch(*embed, tmp_path / "default")
     assert default.returncode == 0
-    assert "Using the builtin encoder" in default.stderr and ".[models]" in default.stderr
+    assert "Using the lite encoder" in default.stderr and ".[models]" in default.stderr
     named = command_without_torch(*embed, tmp_path / "named", "--model", "prithvi-100m")
     assert named.returncode == 1 and ".[models]" in named.stderr
     assert not (tmp_path / "named").exists()
@@ -139,9 +169,9 @@ def ready(listing):
 
 def test_models_says_what_is_ready(hub_cache):
     listing = ("models", "--format", "json")
-    usual = {"builtin", "efficientnet-lite0", "timm:NAME"}
+    usual = {"builtin", "lite", "efficientnet-lite0", "timm:NAME"}
     assert ready(command(*listing)) == usual
     put_in_cache(hub_cache, "Prithvi_100M.pt")
     assert ready(command(*listing)) == usual | {"prithvi-100m"}
-    assert ready(command_without_torch(*listing)) == {"builtin"}
+    assert ready(command_without_torch(*listing)) == {"builtin", "lite"}
     assert "download or --weights" in command("models").stdout
