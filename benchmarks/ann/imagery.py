@@ -11,6 +11,7 @@ from benchmarks.ann.lab import note
 from benchmarks.ann.sets import QUERIES, Floats, is_set, new_set
 
 REAL_ROWS = 163_200  # The paper's Hi-UCD
+ENCODERS = ("lite", "builtin")  # Each gives a set of its name.
 _SIDE = 64
 _DIMENSION = 768
 _TURNS = 8  # Four quarter turns, each also flipped; turn 0 leaves a tile as it is.
@@ -21,7 +22,7 @@ View = tuple[int, int]  # A tile's number and its turn
 
 def embed_sets(eurosat: Path, ucmerced: Path, work: Path) -> None:
     """Make the sets `real`, `lite` and `builtin` in the work folder, unless they are there."""
-    missing = [name for name in ("real", "lite", "builtin") if not is_set(work / name)]
+    missing = [name for name in ("real", *ENCODERS) if not is_set(work / name)]
     if not missing:
         return
     tiles = np.concatenate([read_tiles(eurosat, _SIDE), read_tiles(ucmerced, 4 * _SIDE)])

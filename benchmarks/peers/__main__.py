@@ -1,8 +1,9 @@
-"""Size, speed, cold start and memory of our index beside Annoy, hnswlib, faiss, USearch, LoRANN."""
+"""Size, speed, cold start and memory of our index beside the other libraries'."""
 
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from benchmarks.ann import imagery, sets, suite
@@ -17,7 +18,11 @@ PARTS = {
     "cold": Part("Cold start", parts.measure_cold, parts.present_cold),
     "scale": Part("Ten times the rows", scale.measure_scale, scale.present_scale),
     "parquet": Part("Building from Parquet", scale.measure_parquet, scale.present_parquet),
-    "builtin": Part("The builtin encoder's vectors", parts.measure_builtin, parts.present_other),
+    "million": Part("The peers at a million rows", parts.measure_million, parts.present_other),
+    **{
+        name: Part(f"Vectors from {name}", partial(parts.measure_encoder, name), parts.present_other)
+        for name in imagery.ENCODERS
+    },
     "skewed": Part("Skewed vectors", parts.measure_skewed, parts.present_other),
 }
 
@@ -37,8 +42,8 @@ def _parser() -> argparse.ArgumentParser:
 def _prepare(lab: Lab, options: argparse.Namespace) -> None:
     scaled = scale.labs(lab, options)
     made = [lab.data, sets.skewed(lab.data, options.work), *(x.data for x in scaled.values())]
-    if is_set(options.work / "builtin"):
-        made.append(VectorSet.open(options.work / "builtin").head(options.rows))
+    folders = filter(is_set, (options.work / name for name in imagery.ENCODERS))
+    made += [VectorSet.open(folder).head(options.rows) for folder in folders]
     for data in made:
         note(f"exact neighbours in {data.rows:,} rows of {data.folder.name}")
         data.radii()

@@ -25,8 +25,11 @@ PEERS = (
     rivals.USEARCH,
     rivals.LORANN,
     rivals.LORANN_SMALL,
+    rivals.SYMPHONY,
+    rivals.SYMPHONY_FLOAT,
+    rivals.RABITQ_IVF,
 )
-FASTEST_PEERS = (rivals.FAISS_REFINED, rivals.LORANN)
+FASTEST_PEERS = (rivals.LORANN, rivals.SYMPHONY, rivals.SYMPHONY_FLOAT)
 
 
 def _methods(options: Namespace, peers: Sequence[Method]) -> list[Method]:
@@ -35,7 +38,7 @@ def _methods(options: Namespace, peers: Sequence[Method]) -> list[Method]:
 
 def measure_speed(lab: Lab, options: Namespace) -> Record:
     methods = [*OURS, *_methods(options, PEERS)]
-    records = lab.raced(methods, lower=(FOREST, rivals.ANNOY))
+    records = lab.raced(methods, lower=methods)
     for method in methods:
         lab.with_footprint(method, records[method.name])
     batch: Record = {}
@@ -59,10 +62,11 @@ def present_speed(figures: Record, folder: Path) -> Summary:
     build = ratio(packed.get("build_seconds"), rival.get("build_seconds"))
     targets = [
         Target("Recall@10 at the default", default_recall(packed), at_least=GOAL),
-        Target("Whole file", sizes.get("packed"), at_most=400, aim=300, unit="bytes a vector"),
-        _time_target(records),
-        Target("Batch on 2 cores", gain, at_least=1.7, unit="times one thread"),
-        Target("Memory of a busy index", packed.get("index_mb"), at_most=8, aim=4, unit="MB"),
+        Target("Whole file", sizes.get("packed"), at_most=350, aim=300, unit="bytes a vector"),
+        _time_target(records, "real"),
+        _time_target(records, "real", 0.9),
+        Target("Batch on 2 cores", gain, at_least=1.7, aim=1.9, unit="times one thread"),
+        Target("Memory of a busy index", packed.get("index_mb"), at_most=1, unit="MB"),
         Target("Build time", build, at_most=1, unit="share of refined faiss's"),
         *forest_targets(records, data, FOREST.trees),
     ]
@@ -80,13 +84,13 @@ def default_recall(record: Record) -> float | None:
     return point["recall"] if point else None
 
 
-def _time_target(records: Mapping[str, Record]) -> Target:
-    times = {name: record["ms_at"][str(GOAL)] for name, record in records.items()}
+def _time_target(records: Mapping[str, Record], kind: str, level: float = GOAL) -> Target:
+    times = {name: record["ms_at"][str(level)] for name, record in records.items()}
     peers = {peer.name: times[peer.name] for peer in PEERS if times.get(peer.name)}
     best = min(peers, key=peers.__getitem__, default="none")
     share = ratio(times.get("packed"), peers.get(best))
     unit = f"share of the fastest peer's, {best}"
-    return Target(f"Warm time at recall {GOAL}", share, at_most=1, aim=0.5, unit=unit)
+    return Target(f"Warm time at recall {level}, {kind}", share, at_most=1, aim=0.7, unit=unit)
 
 
 def _table(records: Mapping[str, Record], data: Record) -> str:
@@ -132,20 +136,24 @@ def present_cold(figures: Record, folder: Path) -> Summary:
     return Summary(
         [markdown_table(["Index", "Open and first query, ms", "MB read"], lines)],
         [
-            Target("Cold start, read", packed.get("read_mb"), at_most=4, aim=1.5, unit="MB"),
+            Target("Cold start, read", packed.get("read_mb"), at_most=1.5, unit="MB"),
             Target("Cold start, time", share, at_most=0.2, unit=unit),
         ],
     )
 
 
-def measure_builtin(lab: Lab, options: Namespace) -> Record:
-    if not is_set(options.work / "builtin"):
-        raise FileNotFoundError("the builtin set is not made yet: give --eurosat and --ucmerced")
-    return _measure_other(VectorSet.open(options.work / "builtin").head(options.rows), options)
+def measure_encoder(name: str, lab: Lab, options: Namespace) -> Record:
+    if not is_set(options.work / name):
+        raise FileNotFoundError(f"the {name} set is not made yet: give --eurosat and --ucmerced")
+    return _measure_other(VectorSet.open(options.work / name).head(options.rows), options)
 
 
 def measure_skewed(lab: Lab, options: Namespace) -> Record:
     return _measure_other(sets.skewed(lab.data, options.work), options)
+
+
+def measure_million(lab: Lab, options: Namespace) -> Record:
+    return _measure_other(sets.synthetic(lab.data, options.synthetic_rows, options.work), options)
 
 
 def _measure_other(data: VectorSet, options: Namespace) -> Record:
@@ -161,7 +169,7 @@ def present_other(figures: Record, folder: Path) -> Summary:
     plots.recall_time({title: curves}, folder / f"recall-time-{kind}.png")
     reached = default_recall(records.get("packed", {}))
     target = Target(f"Recall@10 at the default, {kind}", reached, at_least=GOAL)
-    return Summary([_table(figures["methods"], data)], [target])
+    return Summary([_table(figures["methods"], data)], [target, _time_target(records, kind)])
 
 
 def beyond_vectors(record: Record, data: Record) -> int:

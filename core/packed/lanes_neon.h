@@ -71,8 +71,9 @@ PK_INLINE pk_floats PK(larger)(pk_floats a, pk_floats b) {
 /* Adds the inner product of each four bytes to their lane. */
 PK_INLINE int32x4_t PK(add_dots)(int32x4_t sums, int8x16_t a, int8x16_t b) {
 #ifdef PK_DOTPROD
-    /* As an instruction, since compilers differ in when they declare its intrinsic. */
-    __asm__(".arch_extension dotprod\n\tsdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(a), "w"(b));
+    /* As an instruction, since compilers differ in when they declare its intrinsic. GNU's assembler
+       takes the extension only from version 8.2 of the architecture. */
+    __asm__(".arch armv8.2-a+dotprod\n\tsdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(a), "w"(b));
     return sums;
 #else
     const int16x8_t low = vmull_s8(vget_low_s8(a), vget_low_s8(b));

@@ -66,7 +66,7 @@ static int scan_leaf(search *s, size_t leaf, pk_range ahead) {
         if (!wanted) continue;
         if (s->examined == before)
             index->tree.kernels->round_query(&index->code, s->rotated, pk_centre_of(index, leaf), &query);
-        s->examined += mask ? (size_t)__builtin_popcountll(wanted) : count;
+        s->examined += mask ? rsr_count_bits(wanted) : count;
         scan_slots(s, &query, leaf, first, wanted, &ahead);
     }
     return PK_OK;

@@ -8,7 +8,7 @@ import pytest
 
 from rsretrieval import Catalog, InputError
 from support.catalogs import both_layouts, write_table
-from support.commands import as_json, refusal, succeed
+from support.commands import as_json, invoke, succeed
 from support.scenery import write_scenery
 
 ROWS, KINDS = 1200, 8
@@ -113,5 +113,6 @@ def test_the_commands_learn_and_evaluate_says_so(tmp_path):
 def test_build_takes_learn(tmp_path):
     write_scenery(tmp_path / "images", 6)
     build = "build", tmp_path / "images", "-o", tmp_path / "x.rsr", "--model", "builtin"
-    succeed(*build)
-    assert "too few" in refusal("--quiet", *build, "--learn")
+    result = invoke(*build, "--learn")
+    assert result.exit_code == 1 and "too few" in result.stderr
+    assert "6 unchanged" in succeed(*build).output  # the embeddings were kept

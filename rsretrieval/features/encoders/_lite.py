@@ -30,7 +30,7 @@ _VERSION = 1
 _BATCH_SIZE = 32
 
 # The weight of each part of the features. The network's stages go by their number of channels.
-_COLOUR_WEIGHT, _TEXTURE_WEIGHT, _SPECTRAL_WEIGHT = 0.8, 1.1, 1.0
+_COLOUR_WEIGHT, _TEXTURE_WEIGHT, _SPECTRAL_WEIGHT = 1.0, 1.2, 1.0
 _STAGE_WEIGHTS = {112: 1.1, 192: 1.2, 320: 1.0}
 
 # The network sees the whole scene, and a large scene's central half too, at one of these sides.
@@ -166,10 +166,13 @@ def _central(planes: NDArray[Any]) -> NDArray[Any]:
 def _view(colours: Floats, valid: NDArray[np.bool_] | None, side: int) -> Floats:
     """The network's input: three colours, and the weight of each pixel in its means."""
     view = np.empty((4, side, side), np.float32)
+    share = None
+    if valid is not None and valid.any():  # A black border would be the scene's sharpest edge.
+        colours = np.where(valid, colours, colours[:, valid].mean(axis=1)[:, None, None])
+        share = resize(valid[None].astype(np.float32), side, Image.Resampling.BOX)[0]
     view[:3], view[3] = resize(colours, side, Image.Resampling.BICUBIC), _pooling_weights(side)
     values = view[:3].reshape(3, -1)
-    if valid is not None and valid.any():
-        share = resize(valid[None].astype(np.float32), side, Image.Resampling.BOX)[0]
+    if share is not None:
         view[3] *= share + 1e-3
         values = values[:, share.ravel() >= share.max() / 2]
     # Haze and dim light flatten the textures that the network knows, so contrast is evened out.

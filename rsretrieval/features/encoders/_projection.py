@@ -24,9 +24,9 @@ Parts = Sequence[tuple[int, float]]  # the length and weight of each
 _MEAN_PRIOR = 2  # the mean of very few scenes is drawn towards zero, as if by this many more
 _FEWEST_FOR_NEIGHBOURS = 48  # among fewer samples, the nearest is seldom of the same kind
 
-_MOST_AXES = 32
+_MOST_AXES = 64
 _NEIGHBOUR_WEIGHT = 0.7
-_RIDGE = 4.0  # in mean variances of the movements; directions that move less are hardly damped
+_RIDGE = 2.0  # in mean variances of the movements; directions that move less are hardly damped
 
 _LEVELS = 15
 _MOST_BYTES = 1 << 20
