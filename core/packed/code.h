@@ -12,6 +12,7 @@
 #define PK_MAX_BITS 7
 
 typedef uint16_t pk_half;
+#define PK_LARGEST_HALF 65504.0f
 
 /* Dimensions that are mixed together, and share a bit width and a scale. */
 typedef struct {
@@ -50,8 +51,18 @@ static inline size_t pk_normal_at(const pk_basis *basis, size_t j) {
     return j * basis->width - (start * (start - PK_BLOCK) / 2 + (j - start) * start);
 }
 
+/* Spans that follow each other, and where a fine record has them. */
 typedef struct {
-    size_t width, head, span_count;
+    size_t first, last; /* spans; the last is not one of them */
+    size_t stop;        /* the coordinate after them */
+    size_t scales_at, planes_at, end;
+} pk_part;
+
+#define PK_MAX_PARTS 3
+
+typedef struct {
+    pk_part whole, parts[PK_MAX_PARTS]; /* the head, as much again, and the rest */
+    size_t width, head, span_count, part_count;
     size_t coarse_size, planes_at, fine_size; /* bytes */
     const pk_span *spans;
     const float *weights; /* the coarse code's step in each head dimension, relative to the row's */
@@ -142,16 +153,34 @@ static inline void pk_write_error(uint8_t *fine, float error) {
     pk_write16(fine + PK_ERROR_AT, (pk_bits(error * (1 + 1.0f / 512)) + 0xffff) >> 16);
 }
 
-/* Fills in the sizes from the spans. */
+/* The spans after `before` and up to the coordinate `stop`. */
+static inline pk_part pk_part_after(const pk_code *code, const pk_part *before, size_t stop) {
+    pk_part part = {.scales_at = PK_SCALES_AT, .planes_at = code->planes_at};
+    if (before) {
+        part.first = before->last, part.planes_at = before->end;
+        for (size_t s = 0; s < part.first; s++) part.scales_at += code->spans[s].bits > 0;
+    }
+    part.end = part.planes_at;
+    for (part.last = part.first; part.last < code->span_count && part.stop < stop; part.last++) {
+        const pk_span span = code->spans[part.last];
+        part.stop = span.start + span.size, part.end += span.bits * span.size / 8;
+    }
+    return part;
+}
+
+/* Fills in the sizes and the parts from the spans. */
 static inline void pk_measure(pk_code *code) {
-    size_t planes = 0;
     code->coarse_size = code->head / 4 + 4;
     code->planes_at = PK_SCALES_AT;
-    for (size_t s = 0; s < code->span_count; s++) {
-        code->planes_at += code->spans[s].bits > 0;
-        planes += code->spans[s].bits * code->spans[s].size / 8;
+    for (size_t s = 0; s < code->span_count; s++) code->planes_at += code->spans[s].bits > 0;
+    code->whole = pk_part_after(code, NULL, code->width);
+    code->fine_size = code->whole.end;
+    const size_t stops[PK_MAX_PARTS] = {code->head, 2 * code->head, code->width};
+    const pk_part *last = NULL;
+    for (code->part_count = 0; !last || last->last < code->span_count; code->part_count++) {
+        code->parts[code->part_count] = pk_part_after(code, last, stops[code->part_count]);
+        last = code->parts + code->part_count;
     }
-    code->fine_size = code->planes_at + planes;
 }
 
 #endif

@@ -133,11 +133,11 @@ PK_INLINE void PK(write_factors)(const pk_code *code, const float *residual, con
                                  uint8_t *fine, float *decoded) {
     pk_write16(fine + PK_GAIN_AT, PK_UNIT_GAIN);
     memset(decoded, 0, code->width * sizeof *decoded);
-    PK(add_decoded)(code, coarse, fine, 1, decoded, decoded);
+    PK(add_decoded)(code, &code->whole, coarse, fine, 1, decoded, decoded);
     const float overlap = PK(dot)(residual, decoded, code->width);
     const float gain = PK(dot)(residual, residual, code->width) / overlap;
     if (gain > 0 && gain < 3.99f) pk_write16(fine + PK_GAIN_AT, (uint32_t)(gain * PK_UNIT_GAIN));
-    pk_write_error(fine, PK(distance)(code, coarse, fine, residual));
+    pk_write_error(fine, PK(distance)(code, &code->whole, coarse, fine, residual));
 }
 
 /* Encodes up to eight rows. `rest` is room for as many. */

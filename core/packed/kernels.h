@@ -23,6 +23,9 @@ typedef uint32_t pk_words __attribute__((vector_size(32)));
 #define PK_RAISED 0x1p24f    /* a byte that is read as the top of an int32 */
 #define PK_ROUNDER 0x1.8p23f /* added to a small float, it leaves the integer in the low bits */
 
+#define PK_BUCKET 32 /* leaves below each last node of the tree */
+#define PK_SKETCH 32 /* coordinates of a leaf's sketch; see sketches.h */
+
 /* The two halves of the head of a leaf's centre, in multiples of `unit`. */
 typedef struct {
     const pk_half *first, *second;
@@ -40,13 +43,16 @@ typedef struct {
     void (*reflect_rows)(const pk_basis *, size_t, size_t, float *, float *);
     void (*unreflect)(const pk_basis *, float *);
     float (*to_fixed)(const float *, size_t, int16_t *);
-    void (*multiply)(const uint8_t *, const int16_t *, size_t, size_t, uint32_t *);
+    void (*multiply)(const uint8_t *, const int16_t *, size_t, size_t, int, uint32_t *);
     void (*add_transposed)(const pk_basis *, const float *, float *);
 
     /* The tree; see loops.h. */
+    pk_key (*cut_keys)(const pk_key *, size_t, size_t, size_t);
     void (*widen)(const pk_half *, size_t, float *);
     float (*margin)(const pk_half *, const pk_half *, const float *, size_t);
-    void (*score)(const pk_half *, size_t, size_t, size_t, const float *, pk_key *);
+    void (*score)(const pk_half *, size_t, const float *, pk_key *, size_t);
+    void (*score_sketches)(const int16_t *, size_t, const int16_t *, int32_t *, int32_t *);
+    size_t (*mark_within)(const int32_t *, size_t, int32_t, uint32_t *);
 
     void (*recentre)(const float *, const pk_half *, float, size_t, float *);
     void (*round_query)(const pk_code *, const float *query, pk_centre, pk_scan_query *out);
@@ -55,12 +61,13 @@ typedef struct {
        writes, up to seven records past the last, and draws the start of `ahead` into the cache. */
     uint64_t (*scan)(const pk_code *, const pk_scan_query *, const uint8_t *records,
                      uint64_t wanted, float bound, pk_range *ahead, float *out);
-    /* out = values + sign * the decoded record. A leaf's centre has no coarse record; its head is
-       stored apart, and is left alone here. */
-    void (*add_decoded)(const pk_code *, const uint8_t *coarse, const uint8_t *fine, float sign,
-                        const float *values, float *out);
-    /* The squared distance of a decoded row from a query that is relative to the row's centre. */
-    float (*distance)(const pk_code *, const uint8_t *coarse, const uint8_t *fine,
+    /* out = values + sign * the decoded record, within a part. A leaf's centre has no coarse
+       record; its head is stored apart, and is left alone here. */
+    void (*add_decoded)(const pk_code *, const pk_part *, const uint8_t *coarse,
+                        const uint8_t *fine, float sign, const float *values, float *out);
+    /* Within a part, the squared distance of a decoded row from a query that is relative to the
+       row's centre. */
+    float (*distance)(const pk_code *, const pk_part *, const uint8_t *coarse, const uint8_t *fine,
                       const float *query);
     void (*encode)(const pk_code *, const float *, size_t, uint8_t *, uint8_t *, float *);
 } pk_kernels;
@@ -70,9 +77,11 @@ typedef struct {
 
 /* FAST names the loops that a search spends its time in. */
 #define PK_TABLE(FAST)                                                                             \
-    {PK(reflect_rows), PK(unreflect),     PK(to_fixed), FAST(multiply),    PK(add_transposed),     \
-     PK(widen),        FAST(margin),      FAST(score),  PK(recentre),      FAST(round_query),      \
-     FAST(scan),       FAST(add_decoded), FAST(distance), PK(encode)}
+    {PK(reflect_rows),   PK(unreflect),        PK(to_fixed),      FAST(multiply),                  \
+     PK(add_transposed), PK(cut_keys),         PK(widen),         FAST(margin),                    \
+     FAST(score),        FAST(score_sketches), FAST(mark_within), PK(recentre),                    \
+     FAST(round_query),  FAST(scan),           FAST(add_decoded), FAST(distance),                  \
+     PK(encode)}
 
 extern const pk_kernels rsr_packed_scalar, rsr_packed_avx2, rsr_packed_avx512, rsr_packed_neon,
     rsr_packed_dotprod;

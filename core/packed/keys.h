@@ -24,19 +24,25 @@ static inline void pk_swap(pk_key *a, pk_key *b) {
     *b = kept;
 }
 
-/* Returns the pivot's place. The loop has no branch, since half of them would be mispredicted. */
+/* Moves the keys below `cut` to the front, in their order, and returns how many they are. The
+   loop has no branch, since half of them would be mispredicted. */
+static inline size_t pk_move_below(pk_key *keys, size_t count, pk_key cut) {
+    size_t below = 0;
+    for (size_t i = 0; i < count; i++) {
+        const pk_key key = keys[i];
+        keys[i] = keys[below];
+        keys[below] = key;
+        below += key < cut;
+    }
+    return below;
+}
+
+/* Returns the pivot's place. */
 static inline size_t pk_partition(pk_key *keys, size_t count) {
     const uint64_t draw = (keys[count / 2] + count) * 0x9e3779b97f4a7c15u;
     pk_key *a = keys + ((draw >> 32) * count >> 32), *b = keys + count / 2, *last = keys + count - 1;
     pk_swap((*a < *b) == (*b < *last) ? b : (*b < *a) == (*a < *last) ? a : last, last);
-    const pk_key pivot = *last;
-    size_t below = 0;
-    for (size_t i = 0; i + 1 < count; i++) {
-        const pk_key key = keys[i];
-        keys[i] = keys[below];
-        keys[below] = key;
-        below += key < pivot;
-    }
+    const size_t below = pk_move_below(keys, count - 1, *last);
     pk_swap(keys + below, last);
     return below;
 }

@@ -48,6 +48,12 @@ PK_INLINE float PK(largest)(pk_floats v) {
 
 PK_INLINE pk_floats PK(larger)(pk_floats a, pk_floats b) { return _mm256_max_ps(a, b); }
 
+PK_INLINE pk_words PK(paired_squares)(const int16_t *pairs, const int16_t *pair) {
+    const __m256i gaps = _mm256_sub_epi16(_mm256_loadu_si256((const __m256i *)pairs),
+                                          _mm256_set1_epi32((int32_t)pk_read32((const uint8_t *)pair)));
+    return (pk_words)_mm256_madd_epi16(gaps, gaps);
+}
+
 /* Sixteen sums of at most head / 16 * 3 * 127. Every other level is left four times too large,
    which saves its shift. */
 PK_INLINE __m256i PK(coarse_products)(const uint8_t *record, const int8_t *query, size_t head) {
@@ -101,8 +107,28 @@ PK_INLINE pk_ints PK(coarse_factors)(const uint8_t *records, size_t size) {
     return factors;
 }
 
+/* The high bytes are at most 64, so the sum of two products fits in 16 bits. */
+PK_INLINE void PK(multiply_roughly)(const uint8_t *matrix, const int16_t *values, size_t columns,
+                                    size_t rows, uint32_t *sums) {
+    int8_t digits[2][PK_MAX_MATRIX];
+    pk_split_digits(values, columns, digits[0], digits[1]);
+    for (size_t row = 0; row < rows; row += PK_BLOCK) {
+        __m256i totals[4] = {{0}};
+        for (size_t at = 0; at < columns; at += 4, matrix += 4 * PK_BLOCK) {
+            const __m256i four = _mm256_set1_epi32((int32_t)pk_read32((const uint8_t *)digits[1] + at));
+            for (int i = 0; i < 4; i++) {
+                const __m256i pairs = _mm256_maddubs_epi16(_mm256_loadu_si256((const __m256i *)matrix + i), four);
+                totals[i] = _mm256_add_epi32(totals[i], _mm256_madd_epi16(pairs, _mm256_set1_epi16(256)));
+            }
+        }
+        for (int i = 0; i < 4; i++) _mm256_storeu_si256((__m256i *)(sums + row) + i, totals[i]);
+    }
+    pk_remove_bias(values, columns, rows, sums);
+}
+
 PK_LOOP void PK(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns, size_t rows,
-                          uint32_t *sums) {
+                          int rough, uint32_t *sums) {
+    if (rough) return PK(multiply_roughly)(matrix, values, columns, rows, sums);
     uint32_t pairs[PK_MAX_MATRIX / 2]; /* of each four values: the even ones, then the odd ones */
     for (size_t at = 0; at < columns; at += 16) {
         const __m256i order = _mm256_setr_epi8(0, 1, 4, 5, 2, 3, 6, 7, 8, 9, 12, 13, 10, 11, 14, 15,

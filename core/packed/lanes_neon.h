@@ -68,6 +68,17 @@ PK_INLINE pk_floats PK(larger)(pk_floats a, pk_floats b) {
     return left.whole;
 }
 
+PK_INLINE pk_words PK(paired_squares)(const int16_t *pairs, const int16_t *pair) {
+    const int16x8_t point = vreinterpretq_s16_u32(vdupq_n_u32(pk_read32((const uint8_t *)pair)));
+    pk_neon_pair sums;
+    for (int i = 0; i < 2; i++) {
+        const int16x8_t gaps = vsubq_s16(vld1q_s16(pairs + 8 * i), point);
+        sums.half[i] = vreinterpretq_f32_s32(
+            vpaddq_s32(vmull_s16(vget_low_s16(gaps), vget_low_s16(gaps)), vmull_high_s16(gaps, gaps)));
+    }
+    return (pk_words)sums.whole;
+}
+
 /* Adds the inner product of each four bytes to their lane. */
 PK_INLINE int32x4_t PK(add_dots)(int32x4_t sums, int8x16_t a, int8x16_t b) {
 #ifdef PK_DOTPROD
@@ -123,13 +134,14 @@ PK_INLINE pk_ints PK(coarse_factors)(const uint8_t *records, size_t size) {
 
 /* Each value is split into two signed bytes. An entry is never -128, so two products fit 16 bits. */
 PK_LOOP void PK(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns, size_t rows,
-                          uint32_t *sums) {
+                          int rough, uint32_t *sums) {
     int8_t digits[2][PK_MAX_MATRIX];
     pk_split_digits(values, columns, digits[0], digits[1]);
     for (size_t row = 0; row < rows; row += PK_BLOCK) {
         int32x4_t totals[2][8] = {{{0}}};
         for (size_t at = 0; at < columns; at += 4, matrix += 4 * PK_BLOCK)
             for (int d = 0; d < 2; d++) {
+                if (rough && !d) continue;
                 const uint32x4_t four = vdupq_n_u32(pk_read32((const uint8_t *)digits[d] + at));
                 for (int i = 0; i < 8; i++) {
                     const uint8x16_t entries = veorq_u8(vld1q_u8(matrix + 16 * i), vdupq_n_u8(128));

@@ -84,8 +84,20 @@ PK_INLINE pk_ints PK(coarse_factors)(const uint8_t *records, size_t size) {
 }
 
 /* The first `rows` rows of a basis' matrix, times the values. The sums wrap around. */
+/* The squared distance of each of eight pairs from one pair. */
+PK_INLINE pk_words PK(paired_squares)(const int16_t *pairs, const int16_t *pair) {
+    pk_words sums = {0};
+    for (int i = 0; i < 16; i++) {
+        const int16_t gap = (int16_t)(pairs[i] - pair[i % 2]);
+        sums[i / 2] += (uint32_t)(gap * gap);
+    }
+    return sums;
+}
+
+/* `rough` promises that all values are multiples of 256, which halves the work of the others. */
 PK_LOOP void PK(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns, size_t rows,
-                          uint32_t *sums) {
+                          int rough, uint32_t *sums) {
+    (void)rough;
     memset(sums, 0, rows * sizeof *sums);
     for (size_t row = 0; row < rows; row += PK_BLOCK)
         for (size_t at = 0; at < columns; at += 4)

@@ -161,6 +161,30 @@ PK_LOOP void PK(add_transposed)(const pk_basis *basis, const float *values, floa
 
 /* The tree */
 
+/* A key that has from `least` to `most` of the keys below it, where 0 < least <= most < count.
+   Counting has no branch and fills the lanes, so a few passes cost less than one partition. */
+PK_LOOP pk_key PK(cut_keys)(const pk_key *keys, size_t count, size_t least, size_t most) {
+    uint32_t lowest = UINT32_MAX, highest = 0;
+    for (size_t i = 0; i < count; i++) {
+        const uint32_t score = (uint32_t)(keys[i] >> 32);
+        lowest = score < lowest ? score : lowest, highest = score > highest ? score : highest;
+    }
+    pk_key low = (pk_key)lowest << 32, high = (pk_key)highest << 32 | UINT32_MAX;
+    size_t too_few = 0, too_many = count;
+    for (int turn = 0; high - low > 1; turn++) {
+        const size_t aim = (least + most) / 2;
+        const pk_key share = turn % 3 == 2 ? 128 : 26 + 204 * (aim - too_few) / (too_many - too_few);
+        const pk_key cut = low + (high - low < 256 ? (high - low) / 2 : (high - low) / 256 * share);
+        size_t below = 0;
+        for (size_t i = 0; i < count; i++) below += keys[i] < cut;
+        if (below - least <= most - least) return cut;
+        const int few = below < least;
+        low = few ? cut : low, too_few = few ? below : too_few;
+        high = few ? high : cut, too_many = few ? too_many : below;
+    }
+    return low; /* keys that are not distinct, from a damaged file */
+}
+
 PK_LOOP void PK(widen)(const pk_half *halves, size_t count, float *out) {
     for (size_t i = 0; i < count; i += 8) PK(store)(out + i, PK(from_halves)(halves + i));
 }
@@ -178,11 +202,11 @@ PK_LOOP float PK(margin)(const pk_half *first, const pk_half *second, const floa
     return squared > 0 ? PK(sum)(along) / sqrtf(squared) : 0;
 }
 
-/* Keys the summaries numbered `first` to `last` by their squared distance from the point. */
-PK_LOOP void PK(score)(const pk_half *summaries, size_t width, size_t first, size_t last,
-                       const float *point, pk_key *keys) {
-    for (size_t number = first; number < last; number++) {
-        const pk_half *summary = summaries + number * width;
+/* Turns the numbers of summaries into keys, by their squared distance from the point. */
+PK_LOOP void PK(score)(const pk_half *summaries, size_t width, const float *point, pk_key *keys,
+                       size_t count) {
+    for (pk_key *key = keys; key < keys + count; key++) {
+        const pk_half *summary = summaries + pk_number(*key) * width;
         pk_floats sums[2] = {{0}};
         for (size_t at = 0; at < width; at += 64)
             for (int i = 0; i < 8; i++) {
@@ -191,8 +215,37 @@ PK_LOOP void PK(score)(const pk_half *summaries, size_t width, size_t first, siz
                 sums[i & 1] += gap * gap;
             }
         const uint32_t bits = pk_bits(PK(sum)(sums[0] + sums[1])) | 0x80000000u;
-        *keys++ = (pk_key)bits << 32 | number; /* pk_key_of, for a score that is not negative */
+        *key |= (pk_key)bits << 32; /* pk_key_of, for a score that is not negative */
     }
+}
+
+/* The squared distances of the sketches in some buckets. `least` follows the least at each place
+   of a bucket. */
+PK_LOOP void PK(score_sketches)(const int16_t *sketches, size_t buckets, const int16_t *point,
+                                int32_t *restrict scores, int32_t *restrict least) {
+    for (; buckets; buckets--, scores += PK_BUCKET) {
+        pk_words sums[4] = {{0}};
+        for (size_t at = 0; at < PK_SKETCH; at += 2, sketches += 2 * PK_BUCKET)
+            for (int i = 0; i < 4; i++) sums[i] += PK(paired_squares)(sketches + 16 * i, point + at);
+        for (int i = 0; i < 4; i++) PK(store)((float *)scores + 8 * i, (pk_floats)sums[i]);
+        for (int i = 0; i < PK_BUCKET; i++) least[i] = scores[i] < least[i] ? scores[i] : least[i];
+    }
+}
+
+/* Gives each bucket a word, with a bit for each score that is at most `cut`. Returns how many. */
+PK_LOOP size_t PK(mark_within)(const int32_t *scores, size_t buckets, int32_t cut, uint32_t *marks) {
+    pk_ints counts = {0};
+    for (size_t bucket = 0; bucket < buckets; bucket++) {
+        uint32_t beyond = 0;
+        for (int i = 0; i < 4; i++, scores += 8) {
+            const pk_ints lanes = (pk_ints)PK(load)((const float *)scores) > cut;
+            beyond |= PK(bits)(lanes) << 8 * i, counts -= lanes;
+        }
+        marks[bucket] = ~beyond;
+    }
+    size_t count = buckets * PK_BUCKET;
+    for (int i = 0; i < 8; i++) count -= (size_t)counts[i];
+    return count;
 }
 
 /* Codes */
@@ -204,22 +257,22 @@ PK_LOOP void PK(recentre)(const float *query, const pk_half *centre, float unit,
         PK(store)(out + i, PK(fused)(PK(from_halves)(centre + i), PK(all)(-unit), PK(load)(query + i)));
 }
 
-/* Rounds the head of a query, less a leaf's centre, for scan(). */
+/* Rounds the head of a query, less a leaf's centre, for scan(). No value exceeds the norm, which
+   gives steps that are still far finer than the coarse code's. */
 PK_INLINE void PK(round_head)(const pk_code *code, size_t head, const float *query,
                               pk_centre centre, pk_scan_query *out) {
-    pk_floats weighted[PK_MAX_HEAD / 8], norms[2] = {{0}}, largest[2] = {{0}};
-    for (size_t at = 0; at < head; at += 16)
-        for (size_t i = 0; i < 2; i++) {
+    pk_floats weighted[PK_MAX_HEAD / 8], norms[4] = {{0}};
+    for (size_t at = 0; at < head; at += PK_BLOCK)
+        for (size_t i = 0; i < 4; i++) {
             const size_t j = at + 8 * i;
             const pk_half *halves = j < head / 2 ? centre.first + j : centre.second + (j - head / 2);
             const pk_floats gap =
                 PK(fused)(PK(from_halves)(halves), PK(all)(-centre.unit), PK(load)(query + j));
             norms[i] = PK(fused)(gap, gap, norms[i]);
             weighted[j / 8] = gap * PK(load)(code->weights + j);
-            largest[i] = PK(larger)(largest[i], PK(magnitude)(weighted[j / 8]));
         }
-    const float peak = PK(largest)(PK(larger)(largest[0], largest[1]));
-    const float inverse = peak > 0x1p-112f ? 127 / peak : 0;
+    out->norm = PK(sum)((norms[0] + norms[1]) + (norms[2] + norms[3]));
+    const float peak = sqrtf(out->norm), inverse = peak > 0x1p-60f ? 127 / peak : 0;
     pk_words totals = {0};
     for (size_t at = 0; at < head; at += PK_BLOCK) {
         pk_ints lanes[4];
@@ -227,7 +280,6 @@ PK_INLINE void PK(round_head)(const pk_code *code, size_t head, const float *que
             totals += (pk_words)(lanes[i] = PK(rounded)(weighted[at / 8 + i] * inverse));
         PK(to_bytes)(lanes, out->rounded + at);
     }
-    out->norm = PK(sum)(norms[0] + norms[1]);
     out->step = peak * (2.0f / 127);
     out->shift = 1.5f * PK(sum)(__builtin_convertvector((pk_ints)totals, pk_floats));
 }
@@ -317,12 +369,13 @@ PK_INLINE void PK(add_span)(size_t size, unsigned bits, const uint8_t *planes, f
     }
 }
 
-/* The same for a whole record. `head` stands for the values within the head; without it, the head
+/* The same for a part of a record. `head` stands for the values within the head; without it, the head
    is passed over. */
-PK_INLINE void PK(add_fine)(const pk_code *code, const uint8_t *fine, float factor,
-                            const float *head, const float *values, float *out, pk_floats *sums) {
-    const uint8_t *steps = fine + PK_SCALES_AT, *planes = fine + code->planes_at;
-    for (const pk_span *span = code->spans; span < code->spans + code->span_count; span++) {
+PK_INLINE void PK(add_fine)(const pk_code *code, const pk_part *part, const uint8_t *fine,
+                            float factor, const float *head, const float *values, float *out,
+                            pk_floats *sums) {
+    const uint8_t *steps = fine + part->scales_at, *planes = fine + part->planes_at;
+    for (const pk_span *span = code->spans + part->first; span < code->spans + part->last; span++) {
         const float *from = span->start < code->head ? head : values;
         const float scale = span->bits ? factor * pk_scale(fine[PK_EXPONENT_AT], *steps++) : 0;
 #define PK_ADD(bits)                                                                               \
@@ -334,6 +387,7 @@ PK_INLINE void PK(add_fine)(const pk_code *code, const uint8_t *fine, float fact
             case 2: PK_ADD(2); break;
             case 3: PK_ADD(3); break;
             case 4: PK_ADD(4); break;
+            case 5: PK_ADD(5); break;
             default: PK_ADD(span->bits);
         }
 #undef PK_ADD
@@ -341,18 +395,18 @@ PK_INLINE void PK(add_fine)(const pk_code *code, const uint8_t *fine, float fact
     }
 }
 
-PK_LOOP void PK(add_decoded)(const pk_code *code, const uint8_t *coarse, const uint8_t *fine,
-                             float sign, const float *values, float *out) {
+PK_LOOP void PK(add_decoded)(const pk_code *code, const pk_part *part, const uint8_t *coarse,
+                             const uint8_t *fine, float sign, const float *values, float *out) {
     const float factor = sign * pk_gain(fine);
     if (coarse) PK(add_coarse)(code, coarse, factor, values, out);
-    PK(add_fine)(code, fine, factor, coarse ? out : NULL, values, out, NULL);
+    PK(add_fine)(code, part, fine, factor, coarse ? out : NULL, values, out, NULL);
 }
 
-PK_LOOP float PK(distance)(const pk_code *code, const uint8_t *coarse, const uint8_t *fine,
-                           const float *query) {
+PK_LOOP float PK(distance)(const pk_code *code, const pk_part *part, const uint8_t *coarse,
+                           const uint8_t *fine, const float *query) {
     float head[PK_MAX_HEAD] __attribute__((aligned(32)));
     pk_floats sums[4] = {{0}};
-    PK(add_coarse)(code, coarse, -pk_gain(fine), query, head);
-    PK(add_fine)(code, fine, -pk_gain(fine), head, query, NULL, sums);
+    if (!part->first) PK(add_coarse)(code, coarse, -pk_gain(fine), query, head);
+    PK(add_fine)(code, part, fine, -pk_gain(fine), head, query, NULL, sums);
     return PK(sum)((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }

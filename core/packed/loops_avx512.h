@@ -5,8 +5,8 @@ PK_INLINE __m512 WIDE(from_halves)(const pk_half *at) {
 }
 
 /* Each value is split into two signed bytes, whose products are summed apart. */
-PK_LOOP void WIDE(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns,
-                            size_t rows, uint32_t *sums) {
+PK_INLINE void WIDE(multiply_digits)(const uint8_t *matrix, const int16_t *values, size_t columns,
+                                     size_t rows, int rough, uint32_t *sums) {
     int8_t digits[2][PK_MAX_MATRIX];
     pk_split_digits(values, columns, digits[0], digits[1]);
     for (size_t row = 0; row < rows; row += PK_BLOCK) {
@@ -14,8 +14,7 @@ PK_LOOP void WIDE(multiply)(const uint8_t *matrix, const int16_t *values, size_t
         for (size_t at = 0; at < columns; at += 8, matrix += 8 * PK_BLOCK)
             for (int i = 0; i < 4; i++) {
                 const __m512i entries = _mm512_loadu_si512(matrix + 64 * i);
-                __builtin_prefetch(matrix + 64 * i + 2048);
-                for (int d = 0; d < 2; d++) {
+                for (int d = rough; d < 2; d++) {
                     const uint32_t four = pk_read32((const uint8_t *)digits[d] + at + i / 2 * 4);
                     totals[d][i] =
                         _mm512_dpbusd_epi32(totals[d][i], entries, _mm512_set1_epi32((int32_t)four));
@@ -28,6 +27,12 @@ PK_LOOP void WIDE(multiply)(const uint8_t *matrix, const int16_t *values, size_t
         }
     }
     pk_remove_bias(values, columns, rows, sums);
+}
+
+PK_LOOP void WIDE(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns,
+                            size_t rows, int rough, uint32_t *sums) {
+    if (rough) WIDE(multiply_digits)(matrix, values, columns, rows, 1, sums);
+    else WIDE(multiply_digits)(matrix, values, columns, rows, 0, sums);
 }
 
 PK_LOOP float WIDE(margin)(const pk_half *first, const pk_half *second, const float *point,
@@ -65,42 +70,72 @@ PK_INLINE __m256 WIDE(eight_sums)(const __m512 *v) {
     return _mm512_castps512_ps256(ordered) + _mm512_extractf32x8_ps(ordered, 1);
 }
 
-PK_INLINE void WIDE(score_width)(const pk_half *summaries, size_t width, size_t first, size_t last,
-                                 const float *point, pk_key *restrict keys) {
-    for (size_t number = first; number < last; number += 8) {
-        const size_t at = number + 8 <= last ? number : last - 8; /* the last eight may overlap */
+PK_INLINE void WIDE(score_width)(const pk_half *summaries, size_t width, const float *point,
+                                 pk_key *keys, size_t count) {
+    for (size_t done = 0; done < count; done += 8) {
+        pk_key *eight = keys + (done + 8 <= count ? done : count - 8); /* the last may overlap */
         __m512 squares[8];
         for (int i = 0; i < 8; i++)
-            squares[i] = WIDE(squared_gaps)(summaries + (at + i) * width, point, width);
+            squares[i] = WIDE(squared_gaps)(summaries + pk_number(eight[i]) * width, point, width);
         const __m256i bits = (__m256i)((pk_words)WIDE(eight_sums)(squares) | 0x80000000u);
-        const __m512i numbers = _mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7) + (long long)at;
-        _mm512_storeu_si512(keys + (at - first),
-                            _mm512_slli_epi64(_mm512_cvtepu32_epi64(bits), 32) | numbers);
+        _mm512_mask_storeu_epi32(eight, 0xaaaa, _mm512_slli_epi64(_mm512_cvtepu32_epi64(bits), 32));
     }
 }
 
-PK_LOOP void WIDE(score)(const pk_half *summaries, size_t width, size_t first, size_t last,
-                         const float *point, pk_key *keys) {
-    if (last - first < 8) PK(score)(summaries, width, first, last, point, keys);
-    else if (width == PK_GROUP / 2) WIDE(score_width)(summaries, PK_GROUP / 2, first, last, point, keys);
-    else WIDE(score_width)(summaries, width, first, last, point, keys);
+PK_LOOP void WIDE(score)(const pk_half *summaries, size_t width, const float *point, pk_key *keys,
+                         size_t count) {
+    if (count < 8) PK(score)(summaries, width, point, keys, count);
+    else if (width == PK_GROUP / 2) WIDE(score_width)(summaries, PK_GROUP / 2, point, keys, count);
+    else WIDE(score_width)(summaries, width, point, keys, count);
+}
+
+PK_LOOP void WIDE(score_sketches)(const int16_t *sketches, size_t buckets, const int16_t *point,
+                                  int32_t *restrict scores, int32_t *restrict least) {
+    __m512i pairs[PK_SKETCH / 2], lows[2] = {_mm512_loadu_si512(least), _mm512_loadu_si512(least + 16)};
+    for (int i = 0; i < PK_SKETCH / 2; i++)
+        pairs[i] = _mm512_set1_epi32((int32_t)pk_read32((const uint8_t *)(point + 2 * i)));
+    for (; buckets; buckets--, scores += PK_BUCKET) {
+        __m512i sums[4] = {{0}};
+#pragma GCC unroll 32
+        for (int i = 0; i < PK_SKETCH; i++, sketches += PK_BUCKET) {
+            const __m512i gaps = _mm512_sub_epi16(pairs[i / 2], _mm512_loadu_si512(sketches));
+            __builtin_prefetch(sketches + 1024);
+            sums[i % 4] = _mm512_dpwssd_epi32(sums[i % 4], gaps, gaps);
+        }
+        for (int i = 0; i < 2; i++) {
+            const __m512i sum = _mm512_add_epi32(sums[i], sums[i + 2]);
+            _mm512_storeu_si512(scores + 16 * i, sum);
+            lows[i] = _mm512_min_epi32(lows[i], sum);
+        }
+    }
+    for (int i = 0; i < 2; i++) _mm512_storeu_si512(least + 16 * i, lows[i]);
+}
+
+PK_LOOP size_t WIDE(mark_within)(const int32_t *scores, size_t buckets, int32_t cut, uint32_t *marks) {
+    const __m512i most = _mm512_set1_epi32(cut);
+    size_t count = 0;
+    for (size_t bucket = 0; bucket < buckets; bucket++, scores += PK_BUCKET) {
+        marks[bucket] = _mm512_kunpackw(_mm512_cmpge_epi32_mask(most, _mm512_loadu_si512(scores + 16)),
+                                        _mm512_cmpge_epi32_mask(most, _mm512_loadu_si512(scores)));
+        count += (size_t)_mm_popcnt_u32(marks[bucket]);
+    }
+    return count;
 }
 
 /* Longer heads are rare, and take the loops for AVX2. */
 PK_LOOP void WIDE(round_query)(const pk_code *code, const float *query, pk_centre centre,
                                pk_scan_query *out) {
     if (code->head != PK_GROUP) return PK(round_query)(code, query, centre, out);
-    __m512 weighted[8], norms[2] = {{0}}, largest[2] = {{0}};
+    __m512 weighted[8], norms[2] = {{0}};
     for (int i = 0; i < 8; i++) {
         const __m512 halves = WIDE(from_halves)((i < 4 ? centre.first : centre.second) + i % 4 * 16);
         const __m512 gap =
             _mm512_fnmadd_ps(halves, _mm512_set1_ps(centre.unit), _mm512_loadu_ps(query + 16 * i));
         norms[i & 1] = _mm512_fmadd_ps(gap, gap, norms[i & 1]);
         weighted[i] = gap * _mm512_loadu_ps(code->weights + 16 * i);
-        largest[i & 1] = _mm512_range_ps(largest[i & 1], weighted[i], 0x0b); /* the larger size */
     }
-    const float peak = _mm512_reduce_max_ps(_mm512_max_ps(largest[0], largest[1]));
-    const float inverse = peak > 0x1p-112f ? 127 / peak : 0;
+    out->norm = _mm512_reduce_add_ps(norms[0] + norms[1]);
+    const float peak = sqrtf(out->norm), inverse = peak > 0x1p-60f ? 127 / peak : 0;
     __m512i totals = {0};
     for (int half = 0; half < 2; half++) {
         __m512i lanes[4];
@@ -111,7 +146,6 @@ PK_LOOP void WIDE(round_query)(const pk_code *code, const float *query, pk_centr
         _mm512_store_si512(out->rounded + 64 * half, _mm512_permutexvar_epi32(order, bytes));
         totals = _mm512_dpbusd_epi32(totals, _mm512_set1_epi8(1), bytes);
     }
-    out->norm = _mm512_reduce_add_ps(norms[0] + norms[1]);
     out->step = peak * (2.0f / 127);
     out->shift = 1.5f * (float)_mm512_reduce_add_epi32(totals);
 }
@@ -152,21 +186,23 @@ PK_LOOP uint64_t WIDE(scan)(const pk_code *code, const pk_scan_query *query, con
     __m512i parts[4];
     for (int i = 0; i < 4; i++)
         parts[i] = _mm512_broadcast_i64x4(_mm256_load_si256((const __m256i *)query->rounded + i));
-    uint64_t within = 0;
-    for (uint64_t left = wanted; left;) {
-        const int row = __builtin_ctzll(left);
-        const uint8_t *first = records + row * WIDE(RECORD);
-        for (int i = 0; i < 6 && next < end; i++, next += 64) __builtin_prefetch(next);
-        const __m512i halves = WIDE(half_dots)(first, parts);
+    /* Each turn finishes the eight records before those that it starts, so that neither waits. */
+    uint64_t within = 0, left = wanted;
+    int row = __builtin_ctzll(left);
+    for (__m512i halves = WIDE(half_dots)(records + row * WIDE(RECORD), parts); left;) {
+        const int former = row;
         const __m512i ordered = _mm512_shuffle_i32x4(halves, halves, 0xd8);
         const pk_floats dots = _mm256_cvtepi32_ps(
             _mm256_add_epi32(_mm512_castsi512_si256(ordered), _mm512_extracti64x4_epi64(ordered, 1)));
-        const pk_words factors = (pk_words)PK(coarse_factors)(first, WIDE(RECORD));
+        const pk_words factors = (pk_words)PK(coarse_factors)(records + row * WIDE(RECORD), WIDE(RECORD));
+        if ((left &= ~((uint64_t)0xff << row)))
+            halves = WIDE(half_dots)(records + (row = __builtin_ctzll(left)) * WIDE(RECORD), parts);
+        if (next < end)
+            for (int i = 0; i < 5; i++, next += 64) __builtin_prefetch(next);
         const pk_floats gains = (pk_floats)(factors << 16), norms = (pk_floats)(factors & ~0xffffu);
         const pk_floats estimates = norm + norms - gains * step * (dots - shift);
-        PK(store)(out + row, estimates);
-        within |= (uint64_t)_mm256_cmp_ps_mask(estimates, _mm256_set1_ps(bound), _CMP_NGT_UQ) << row;
-        left &= ~((uint64_t)0xff << row);
+        PK(store)(out + former, estimates);
+        within |= (uint64_t)_mm256_cmp_ps_mask(estimates, _mm256_set1_ps(bound), _CMP_NGT_UQ) << former;
     }
     ahead->start = next;
     return within & wanted;
@@ -202,14 +238,14 @@ PK_INLINE __m512 WIDE(level_values)(__m512 levels, unsigned bits) {
     return t * (PK_LEVELS[bits].linear + PK_LEVELS[bits].cubic * t * t);
 }
 
-/* Up to four bits, the levels' values are looked up in two registers. */
+/* Up to five bits, the levels' values are looked up in registers. The fifth bit chooses the pair. */
 PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes, float scale,
                               const float *values, float *out, __m512 *sums) {
     const __m512 first = bits == 1   ? (__m512){0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3}
                          : bits == 2 ? (__m512){0, 1, 2, 3, 4, 5, 6, 7, 0, 1, 2, 3, 4, 5, 6, 7}
                                      : (__m512){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    const __m512 low = WIDE(level_values)(first, bits) * scale;
-    const __m512 high = WIDE(level_values)(first + 16, bits) * scale;
+    __m512 tables[4];
+    for (int i = 0; i < 4; i++) tables[i] = WIDE(level_values)(first + 16 * (float)i, bits);
     uint64_t path = 0;
     for (size_t at = 0; at < size; at += PK_BLOCK, planes += 4 * bits) {
         __m512i levels = {0};
@@ -217,38 +253,42 @@ PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes,
             path = path >> 32 | (uint64_t)pk_read32(planes) << 32;
             levels = WIDE(insert_plane)(levels, pk_last_plane(path), 0);
             levels = WIDE(insert_plane)(levels, pk_second_plane(path), 1);
-            for (unsigned p = 1; p < bits; p++)
+            for (unsigned p = bits == 5 ? 2 : 1; p < bits; p++)
                 levels = WIDE(insert_plane)(levels, pk_read32(planes + 4 * p), (int)(bits + 1 - p));
         }
         for (int i = 0; i < 2; i++, levels = _mm512_srli_epi32(levels, 16)) {
-            __m512 sum = _mm512_loadu_ps(values + at + 16 * i);
-            if (bits > 4) {
-                const __m512i own = levels & _mm512_set1_epi32((2 << bits) - 1);
-                sum += WIDE(level_values)(_mm512_cvtepi32_ps(own), bits) * scale;
-            } else if (bits) {
-                sum += bits == 4 ? _mm512_permutex2var_ps(low, levels, high) : _mm512_permutexvar_ps(levels, low);
-            }
+            __m512 sum = _mm512_loadu_ps(values + at + 16 * i), found;
+            if (bits > 5)
+                found = WIDE(level_values)(_mm512_cvtepi32_ps(levels & _mm512_set1_epi32((2 << bits) - 1)), bits);
+            else if (bits > 3) found = _mm512_permutex2var_ps(tables[0], levels, tables[1]);
+            else found = _mm512_permutexvar_ps(levels, tables[0]);
+            if (bits == 5)
+                found = _mm512_mask_mov_ps(found, (__mmask16)pk_read16(planes + 4 + 2 * i),
+                                           _mm512_permutex2var_ps(tables[2], levels, tables[3]));
+            if (bits) sum = _mm512_fmadd_ps(found, _mm512_set1_ps(scale), sum);
             if (sums) sums[i] = _mm512_fmadd_ps(sum, sum, sums[i]);
             else _mm512_storeu_ps(out + at + 16 * i, sum);
         }
     }
 }
 
-PK_INLINE void WIDE(add_fine)(const pk_code *code, const uint8_t *fine, float factor,
-                              const float *head, const float *values, float *out, __m512 *sums) {
-    const uint8_t *steps = fine + PK_SCALES_AT, *planes = fine + code->planes_at;
-    for (const pk_span *span = code->spans; span < code->spans + code->span_count; span++) {
+PK_INLINE void WIDE(add_fine)(const pk_code *code, const pk_part *part, const uint8_t *fine,
+                              float factor, const float *head, const float *values, float *out,
+                              __m512 *sums) {
+    const uint8_t *steps = fine + part->scales_at, *planes = fine + part->planes_at;
+    for (const pk_span *span = code->spans + part->first; span < code->spans + part->last; span++) {
         const float *from = span->start < code->head ? head : values;
         const float scale = span->bits ? factor * pk_scale(fine[PK_EXPONENT_AT], *steps++) : 0;
 #define PK_ADD(bits)                                                                               \
-    WIDE(add_span)(span->size, bits, planes, scale, from + span->start,                              \
-                 sums ? NULL : out + span->start, sums)
+    WIDE(add_span)(span->size, bits, planes, scale, from + span->start,                            \
+                   sums ? NULL : out + span->start, sums)
         if (from) switch (span->bits) {
             case 0: PK_ADD(0); break;
             case 1: PK_ADD(1); break;
             case 2: PK_ADD(2); break;
             case 3: PK_ADD(3); break;
             case 4: PK_ADD(4); break;
+            case 5: PK_ADD(5); break;
             default: PK_ADD(span->bits);
         }
 #undef PK_ADD
@@ -256,18 +296,18 @@ PK_INLINE void WIDE(add_fine)(const pk_code *code, const uint8_t *fine, float fa
     }
 }
 
-PK_LOOP void WIDE(add_decoded)(const pk_code *code, const uint8_t *coarse, const uint8_t *fine,
-                               float sign, const float *values, float *out) {
+PK_LOOP void WIDE(add_decoded)(const pk_code *code, const pk_part *part, const uint8_t *coarse,
+                               const uint8_t *fine, float sign, const float *values, float *out) {
     const float factor = sign * pk_gain(fine);
     if (coarse) WIDE(add_coarse)(code, coarse, factor, values, out);
-    WIDE(add_fine)(code, fine, factor, coarse ? out : NULL, values, out, NULL);
+    WIDE(add_fine)(code, part, fine, factor, coarse ? out : NULL, values, out, NULL);
 }
 
-PK_LOOP float WIDE(distance)(const pk_code *code, const uint8_t *coarse, const uint8_t *fine,
-                             const float *query) {
+PK_LOOP float WIDE(distance)(const pk_code *code, const pk_part *part, const uint8_t *coarse,
+                             const uint8_t *fine, const float *query) {
     float head[PK_MAX_HEAD] __attribute__((aligned(64)));
     __m512 sums[2] = {{0}};
-    WIDE(add_coarse)(code, coarse, -pk_gain(fine), query, head);
-    WIDE(add_fine)(code, fine, -pk_gain(fine), head, query, NULL, sums);
+    if (!part->first) WIDE(add_coarse)(code, coarse, -pk_gain(fine), query, head);
+    WIDE(add_fine)(code, part, fine, -pk_gain(fine), head, query, NULL, sums);
     return _mm512_reduce_add_ps(sums[0] + sums[1]);
 }

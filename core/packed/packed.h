@@ -5,11 +5,10 @@
 #include "layout.h"
 #include "nearest.h"
 #include "rotation.h"
-#include "tree.h"
+#include "sketches.h"
 
 #define PK_CENTRE_RECORDS 4 /* coarse records that the second half of a centre's head takes */
 #define PK_OVERREAD 8       /* blank coarse records after the last leaf */
-#define PK_BUCKET 32        /* leaves below each last node of the tree */
 #define PK_WINDOW 64        /* slots that one locator stands for */
 
 typedef struct {
@@ -25,6 +24,9 @@ typedef struct {
     size_t rows;
     float unit;         /* of the halves in which the centres' heads are stored */
     float growth;       /* see pk_choose_leaves; 0 if it is not known */
+    /* After each part but the last, the ranking drops the rows that are this many times as far as
+       the tenth nearest so far, at the balance. With zeros, it ranks whole rows. */
+    float cutoffs[PK_MAX_PARTS - 1];
     pk_setting balance; /* the one that the build found cheapest */
     const uint32_t *starts;
     const uint32_t *positions; /* by slot */
@@ -32,8 +34,9 @@ typedef struct {
     const uint8_t *coarse, *fine; /* fine is NULL if there are originals */
     rsr_matrix originals;
     rsr_distance_fn distance;
-    /* The searches that will still ask for their pages ahead. Threads share this hint without a
-       lock; a lost update costs only time. */
+    /* The searches that will still ask for their pages ahead, or -1 if the last one was slow but
+       read nothing from the disk. Threads share this hint without a lock;
+       a lost update costs only time. */
     int cold_searches;
 } pk_index;
 
@@ -73,16 +76,22 @@ static inline pk_centre pk_centre_of(const pk_index *index, size_t leaf) {
                        (const pk_half *)pk_leaf_range(index, leaf).start, index->unit};
 }
 
-/* out = values + sign * the leaf's centre. */
-static inline void pk_add_centre(const pk_index *index, size_t leaf, float sign, const float *values,
-                                 float *out) {
+static inline const uint8_t *pk_centre_tail(const pk_index *index, size_t leaf) {
+    return pk_fine_at(index, leaf, index->starts[leaf]) - index->code.fine_size;
+}
+
+/* out = values + sign * the leaf's centre, within a part. */
+static inline void pk_add_centre(const pk_index *index, size_t leaf, const pk_part *part,
+                                 float sign, const float *values, float *out) {
     const pk_kernels *kernels = index->tree.kernels;
-    const pk_centre centre = pk_centre_of(index, leaf);
-    const size_t half = index->tree.width;
-    kernels->recentre(values, centre.first, -sign * centre.unit, half, out);
-    kernels->recentre(values + half, centre.second, -sign * centre.unit, half, out + half);
-    const uint8_t *tail = pk_fine_at(index, leaf, index->starts[leaf]) - index->code.fine_size;
-    kernels->add_decoded(&index->code, NULL, tail, sign, values, out);
+    if (!part->first) {
+        const pk_centre centre = pk_centre_of(index, leaf);
+        const size_t half = index->tree.width;
+        kernels->recentre(values, centre.first, -sign * centre.unit, half, out);
+        kernels->recentre(values + half, centre.second, -sign * centre.unit, half, out + half);
+    }
+    if (part->stop > index->code.head)
+        kernels->add_decoded(&index->code, part, NULL, pk_centre_tail(index, leaf), sign, values, out);
 }
 
 static inline size_t pk_locator_bits(size_t rows) {

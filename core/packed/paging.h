@@ -5,16 +5,23 @@
 #include <stdint.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <time.h>
 #include <unistd.h>
 
 typedef struct {
     const uint8_t *start, *end;
 } pk_range;
 
+/* GCC drops calls to a function that does nothing but prefetch, unless it seems to do more. */
+static inline void pk_fetch(const void *at) {
+    __builtin_prefetch(at);
+    __asm__ volatile("");
+}
+
 static inline void pk_prefetch(pk_range range) {
     if (range.end - range.start > 4096) range.end = range.start + 4096;
-    for (const uint8_t *at = range.start; at < range.end; at += 64) __builtin_prefetch(at);
-    __builtin_prefetch(range.end - 1);
+    for (const uint8_t *at = range.start; at < range.end; at += 64) pk_fetch(at);
+    pk_fetch(range.end - 1);
 }
 
 static inline void pk_flush(pk_range *pending) {
@@ -46,6 +53,11 @@ static inline long pk_disk_reads(void) {
     const int who = RUSAGE_SELF;
 #endif
     return getrusage(who, &usage) ? 0 : usage.ru_majflt + usage.ru_inblock;
+}
+
+static inline int64_t pk_microseconds(void) {
+    struct timespec now;
+    return clock_gettime(CLOCK_MONOTONIC, &now) ? 0 : (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
 #endif

@@ -84,9 +84,10 @@ rsr_status rsr_packed_decode(const void *state, const uint32_t *slots, size_t co
             leaf = pk_leaf_of(index, slots[i]);
             if (!pk_leaf_holds(index, leaf, slots[i])) return rsr_packed_status(PK_BAD_LEAF, error);
             memset(centre, 0, width * sizeof *centre);
-            pk_add_centre(index, leaf, 1, centre, centre);
+            pk_add_centre(index, leaf, &index->code.whole, 1, centre, centre);
         }
-        index->tree.kernels->add_decoded(&index->code, pk_coarse_at(index, leaf, slots[i]),
+        index->tree.kernels->add_decoded(&index->code, &index->code.whole,
+                                         pk_coarse_at(index, leaf, slots[i]),
                                          pk_fine_at(index, leaf, slots[i]), 1, centre, rotated);
     }
     return RSR_OK;
@@ -125,6 +126,17 @@ static int read_bits(rsr_json list, pk_span *spans, size_t count) {
     return !item.start;
 }
 
+/* Files of version 1 have none. */
+static int read_cutoffs(rsr_json list, pk_index *index) {
+    rsr_json item = rsr_json_first(list);
+    for (size_t i = 0; item.start; i++, item = rsr_json_next(list, item)) {
+        double cutoff;
+        if (i + 1 >= index->code.part_count || !rsr_json_number(item, 1, 1e6, &cutoff)) return 0;
+        index->cutoffs[i] = (float)cutoff;
+    }
+    return !index->cutoffs[0] || index->cutoffs[index->code.part_count - 2];
+}
+
 static int read_metadata(rsr_json meta, int coded, pk_index *index, pk_span *spans) {
     pk_basis *basis = &index->basis;
     pk_code *code = &index->code;
@@ -148,7 +160,8 @@ static int read_metadata(rsr_json meta, int coded, pk_index *index, pk_span *spa
     code->width = basis->width, code->spans = spans, code->span_count = basis->span_count;
     pk_measure(code);
     tree->width = code->head / 2, tree->buckets = (tree->leaves + PK_BUCKET - 1) / PK_BUCKET;
-    return basis->reflections % PK_SET == 0 && code->head <= PK_MAX_HEAD && !(code->head & (code->head - 1));
+    return read_cutoffs(rsr_json_member(meta, "cutoffs"), index) &&
+           basis->reflections % PK_SET == 0 && code->head <= PK_MAX_HEAD && !(code->head & (code->head - 1));
 }
 
 #define MAP(field, name, count, size) ((field) = rsr_map_section(file, "packed/" name, count, size, error))
@@ -169,6 +182,8 @@ static int map_rows(const rsr_file *file, int coded, pk_index *index, rsr_error 
     return MAP(code->weights, "weights", code->head, sizeof(float)) &&
            MAP(tree->nodes, "nodes", tree->buckets - 1, sizeof(pk_node)) &&
            MAP(tree->summaries, "summaries", leaves, tree->width * sizeof(pk_half)) &&
+           (!rsr_find_section(file, "packed/sketches") ||
+            MAP(tree->sketches, "sketches", tree->buckets, PK_BUCKET * PK_SKETCH * sizeof(int16_t))) &&
            MAP(index->starts, "starts", leaves + 1, sizeof(uint32_t)) &&
            MAP(index->positions, "numbers", rows, sizeof(uint32_t)) &&
            (!rsr_find_section(file, "packed/locators") ||

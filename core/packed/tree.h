@@ -19,6 +19,7 @@ typedef struct {
 typedef struct {
     const pk_kernels *kernels;
     const pk_half *summaries;
+    const int16_t *sketches; /* may be NULL */
     const pk_node *nodes;
     size_t leaves, width, buckets;
 } pk_tree;
@@ -83,55 +84,65 @@ static inline pk_branch pk_pop(pk_walk *walk) {
     return best;
 }
 
+/* Gives the next nearest branch that has at most `buckets`. The walk must have one waiting. */
+static inline int pk_next_branch(pk_walk *walk, size_t buckets, pk_branch *found) {
+    const pk_tree *tree = walk->tree;
+    pk_branch here = pk_pop(walk);
+    while (here.high - here.low > buckets) {
+        const uint32_t middle = (here.low + here.high) / 2;
+        const pk_node node = tree->nodes[middle - 1];
+        if (node.anchors[0] >= tree->leaves || node.anchors[1] >= tree->leaves) return PK_BAD_NODE;
+        const float margin = tree->kernels->margin(tree->summaries + node.anchors[0] * tree->width,
+                                                   tree->summaries + node.anchors[1] * tree->width,
+                                                   walk->point, tree->width) - node.offset;
+        pk_branch beyond = {here.cost + margin * margin, here.low, here.high};
+        if (margin < 0) here.high = beyond.low = middle;
+        else here.low = beyond.high = middle;
+        pk_push(walk, beyond);
+    }
+    *found = here;
+    return PK_OK;
+}
+
+static inline size_t pk_first_leaf(const pk_tree *tree, size_t bucket) {
+    return (size_t)((uint64_t)bucket * tree->leaves / tree->buckets);
+}
+
+/* Keys the summaries numbered `first` to `last`. */
+static inline void pk_score_range(const pk_tree *tree, const pk_half *summaries, size_t first,
+                                  size_t last, const float *point, pk_key *keys) {
+    for (size_t number = first; number < last; number++) keys[number - first] = number;
+    tree->kernels->score(summaries, tree->width, point, keys, last - first);
+}
+
 /* Scores further buckets, until `wanted` leaves or all of them have keys. */
 static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
     const pk_tree *tree = walk->tree;
-    while (walk->scored < wanted && walk->waiting) {
-        pk_branch here = pk_pop(walk);
-        while (here.high - here.low > 1) {
-            const uint32_t middle = (here.low + here.high) / 2;
-            const pk_node node = tree->nodes[middle - 1];
-            if (node.anchors[0] >= tree->leaves || node.anchors[1] >= tree->leaves)
-                return PK_BAD_NODE;
-            const float margin =
-                tree->kernels->margin(tree->summaries + node.anchors[0] * tree->width,
-                                      tree->summaries + node.anchors[1] * tree->width, walk->point,
-                                      tree->width) - node.offset;
-            pk_branch beyond = {here.cost + margin * margin, here.low, here.high};
-            if (margin < 0) here.high = beyond.low = middle;
-            else here.low = beyond.high = middle;
-            pk_push(walk, beyond);
-        }
-        const size_t first = here.low * tree->leaves / tree->buckets;
-        const size_t last = here.high * tree->leaves / tree->buckets;
-        tree->kernels->score(tree->summaries, tree->width, first, last, walk->point,
-                             walk->keys + walk->scored);
+    for (pk_branch here; walk->scored < wanted && walk->waiting;) {
+        if (pk_next_branch(walk, 1, &here) != PK_OK) return PK_BAD_NODE;
+        const size_t first = pk_first_leaf(tree, here.low), last = pk_first_leaf(tree, here.high);
+        pk_score_range(tree, tree->summaries, first, last, walk->point, walk->keys + walk->scored);
         walk->scored += last - first;
     }
     return PK_OK;
 }
 
-/* Moves the leaves to scan to the front of `keys`, and returns how many they are: `usual` for a
-   usual query. One with few leaves about as near as its nearest needs fewer, and one with many
+/* Moves the leaves to scan to the front of `keys`, the nearest few first, and returns how many they
+   are: `usual` for a usual query. One with few leaves about as near as its nearest needs fewer, and one with many
    needs more. So the cut is a distance: that of leaf number PK_REFERENCE_RANK, times what a usual query's
    distances grow by from there. `growth` is the power of the rank by which they do. */
 #define PK_REFERENCE_RANK 8
-static inline size_t pk_choose_leaves(pk_key *keys, size_t count, size_t usual, size_t leaves,
+static inline size_t pk_choose_leaves(const pk_tree *tree, pk_key *keys, size_t count, size_t usual,
                                       float growth) {
-    pk_key nearest[PK_REFERENCE_RANK];
-    for (size_t i = 0; i < PK_REFERENCE_RANK; i++) nearest[i] = UINT64_MAX;
-    for (size_t i = 0; i < count; i++) {
-        size_t at = PK_REFERENCE_RANK - 1;
-        if (keys[i] >= nearest[at]) continue;
-        for (; at && keys[i] < nearest[at - 1]; at--) nearest[at] = nearest[at - 1];
-        nearest[at] = keys[i];
-    }
+    const pk_key near = tree->kernels->cut_keys(keys, count, PK_REFERENCE_RANK, PK_REFERENCE_RANK);
+    const size_t nearest = pk_move_below(keys, count, near);
+    pk_key reference = 0;
+    for (size_t i = 0; i < nearest; i++) reference = keys[i] > reference ? keys[i] : reference;
     const double stretch = pow((double)usual / PK_REFERENCE_RANK, growth);
-    const pk_key cut = pk_key_of(pk_score(nearest[PK_REFERENCE_RANK - 1]) * (float)stretch, UINT32_MAX);
-    size_t chosen = 0;
-    for (size_t i = 0; i < count; i++)
-        if (keys[i] <= cut) pk_swap(keys + chosen++, keys + i);
-    const size_t least = (usual + 3 * usual * usual / leaves) / 4; /* all, for an effort of all */
+    const pk_key cut = pk_key_of(pk_score(reference) * (float)stretch, UINT32_MAX);
+    const size_t chosen = nearest + pk_move_below(keys + nearest, count - nearest, cut);
+    /* An effort of all rows takes all leaves. */
+    const size_t least = (size_t)((usual + 3 * (uint64_t)usual * usual / tree->leaves) / 4);
     if (chosen < least) return pk_select(keys + chosen, count - chosen, least - chosen), least;
     if (chosen > 3 * usual) return pk_select(keys, chosen, 3 * usual), 3 * usual;
     return chosen;
@@ -158,7 +169,7 @@ static inline uint32_t pk_nearest_of(const pk_tree *tree, const pk_half *summari
                                      const pk_half *halves, pk_key *keys) {
     float point[PK_MAX_HEAD / 2];
     tree->kernels->widen(halves, tree->width, point);
-    tree->kernels->score(summaries, tree->width, 0, count, point, keys);
+    pk_score_range(tree, summaries, 0, count, point, keys);
     pk_key best = keys[0];
     for (size_t i = 1; i < count; i++) best = keys[i] < best ? keys[i] : best;
     return pk_number(best);

@@ -93,13 +93,13 @@ cdef size_t turn_size(const Batch *batch, size_t threads) noexcept:
     cdef size_t scanned = filter.added + (filter.stored if batch.options.exact else 0)
     if not scanned:
         return 1
-    cdef size_t most = TURN_VALUES // (scanned * max(batch.index.space.dimension, 64))
-    return max(1, min(most, <size_t>MOST_TOGETHER, (batch.queries.count + threads - 1) // threads))
+    cdef size_t most = TURN_VALUES // (scanned * max(batch.index.space.dimension, <size_t>64))
+    return max(<size_t>1, min(most, <size_t>MOST_TOGETHER, (batch.queries.count + threads - 1) // threads))
 
 
 cdef rsr_status search_batch(Batch *batch, size_t threads, rsr_error *error) except *:
     """Gives the error of the first query that has one. No thread outlives the call."""
-    threads = max(1, min(threads, batch.queries.count))
+    threads = max(<size_t>1, min(threads, batch.queries.count))
     batch.turn = turn_size(batch, threads)
     cdef Worker *workers = <Worker *>calloc(threads, sizeof(Worker))
     cdef size_t i, started = 1, failed_at = batch.queries.count + 1

@@ -7,6 +7,7 @@ dates of its place. These duplicates would flatter the recall, so they are hidde
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -143,13 +144,16 @@ def _squared(queries: Floats, rows: Rows, near: RowNumbers) -> Floats:
     return squared
 
 
-_RANKING_COST = 30  # of a shortlisted row, in scanned rows
+_RANKING_COST = 20  # of a shortlisted row, in scanned rows
 _TASK_COST = 1 << 22
 _MOST_COST = 100_000_000  # of one measurement; a dear search is tried on fewer probes
 _LEAST_PROBES = 150
 _GROWTH_PROBES = 200
 _HANDICAP = 0.8  # a probe has drawn its leaf towards itself, which a new query has not
 _STALLED = 0.0005  # a gain in recall too small to tell which limit holds the search back
+_CUTOFFS = (1.03, 1.045, 1.06, 1.08, 1.1, 1.13, 1.16, 1.2, 1.25, 1.32, 1.4, 1.6, 2.0, 1e6)
+_CUTOFF_SHARE = 0.03  # of the misses that the recall allows, for each cutoff
+_FEWEST_FOR_CUTOFFS = 4096  # rows
 _OCTAVES = (-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3.5, 5)  # of the curve, about the default
 
 
@@ -167,7 +171,7 @@ _LEAST = Setting(256, 24)
 
 def exhaustive(rows: int) -> Json:
     """For rows that are too few to measure, or all alike: each search ranks all of them."""
-    return {"balance": [1, 1], "effort": rows, "curve": [[rows, 1.0]]}
+    return {"balance": [1, 1], "cutoffs": [], "effort": rows, "curve": [[rows, 1.0]]}
 
 
 def distance_growth(points: Floats, summaries: HalfBits, unit: float) -> float:
@@ -194,7 +198,11 @@ def calibrate(
     measure = cache(partial(_measure, scanner, probes, rotated, threads))
     near_ceiling = ceiling - 0.1 * (1 - ceiling)
     goal = min(recall, near_ceiling)
-    best = _climb(measure, goal, most)
+    best, cutoffs = _climb(measure, goal, most), tuple[float, ...]()
+    if goal == recall and most >= _FEWEST_FOR_CUTOFFS:
+        trial = partial(_measure, scanner, probes, rotated, threads, best)
+        cutoffs = _choose_cutoffs(scanner, trial, best, measure(best), _CUTOFF_SHARE * (1 - recall))
+        measure.cache_clear()
     curve: Curve = []
     for effort in sorted({min(most, math.ceil(best.effort * 2**step)) for step in _OCTAVES}):
         if effort < 4 * CURVE_K and effort < best.effort:
@@ -204,7 +212,25 @@ def calibrate(
         if effort >= best.effort and reached >= near_ceiling:
             break
     effort = max(effort_for(curve, min(goal, curve[-1][1])), min(most, _LEAST.effort))
-    return {"balance": list(best), "effort": effort, "curve": [list(point) for point in curve]}
+    points = [list(point) for point in curve]
+    return {"balance": list(best), "cutoffs": list(cutoffs), "effort": effort, "curve": points}
+
+
+def _choose_cutoffs(
+    scanner: Scanner, measure: Callable[[], float], balance: Setting, recall: float, loss: float
+) -> tuple[float, ...]:
+    """Give the scanner the lowest cutoffs that each cost no more recall than `loss`."""
+    cutoffs = [_CUTOFFS[-1]] * scanner.cutoff_count
+
+    def is_enough(part: int, cutoff: float) -> bool:
+        scanner.set_cutoffs((*cutoffs[:part], cutoff, *cutoffs[part + 1 :]), balance)
+        return measure() >= recall - (part + 1) * loss
+
+    for part in range(len(cutoffs)):
+        cutoffs[part] = _CUTOFFS[bisect_left(_CUTOFFS[:-1], True, key=partial(is_enough, part))]
+    chosen = tuple(cutoffs) if min(cutoffs, default=math.inf) < _CUTOFFS[-1] else ()
+    scanner.set_cutoffs(chosen, balance)
+    return chosen
 
 
 def _climb(measure: Callable[[Setting], float], goal: float, most: int) -> Setting:

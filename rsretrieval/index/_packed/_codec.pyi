@@ -2,7 +2,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from rsretrieval.index._layout import Found, RowNumbers
+from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed._shape import Bytes, HalfBits, Words
 from rsretrieval.index._space import Floats
 
@@ -16,6 +16,9 @@ OVERREAD: int
 BUCKET: int
 WINDOW: int
 REFERENCE_RANK: int
+SKETCH: int
+SKETCH_STEPS: int
+MOST_SKETCHED: int
 
 class Damaged(Exception): ...
 
@@ -52,11 +55,12 @@ class Scanner:
         coarse: Bytes,
         fine: Bytes | None,
         originals: Floats | None,
+        sketches: NDArray[Any] | None,
     ) -> None: ...
+    @property
+    def cutoff_count(self) -> int: ...
+    def set_cutoffs(self, cutoffs: tuple[float, ...], balance: tuple[int, int]) -> None: ...
     def search(
         self, queries: Floats, k: int, effort: int, shortlist: int, rotated: Floats | None = None
     ) -> RowNumbers: ...
-    def find(
-        self, balance: Any, queries: Floats, k: int, effort: int, mask: Any, eligible: int
-    ) -> Found: ...
     def restore(self, slots: Words) -> Floats: ...

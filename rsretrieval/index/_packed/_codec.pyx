@@ -5,7 +5,7 @@ Callers check the shapes.
 
 import numpy as np
 
-from libc.stdint cimport int8_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int64_t, uint8_t, uint16_t, uint32_t
 from libc.string cimport memcpy
 
 from rsretrieval.index._packed._native cimport *
@@ -20,6 +20,9 @@ OVERREAD = PK_OVERREAD
 BUCKET = PK_BUCKET
 WINDOW = PK_WINDOW
 REFERENCE_RANK = PK_REFERENCE_RANK
+SKETCH = PK_SKETCH
+SKETCH_STEPS = PK_SKETCH_STEPS
+MOST_SKETCHED = PK_MOST_SKETCHED
 
 cdef enum:
     TOGETHER = 16  # rows that are rotated at once
@@ -130,7 +133,8 @@ cdef class Codec:
         cdef Py_ssize_t row
         with nogil:
             for row in range(fine.shape[0]):
-                self.kernels.add_decoded(&self.c, NULL, &fine[row, 0], 1, &out[row, 0], &out[row, 0])
+                self.kernels.add_decoded(
+                    &self.c, &self.c.whole, NULL, &fine[row, 0], 1, &out[row, 0], &out[row, 0])
         return decoded
 
     def estimate(self, const float[:, ::1] queries, const uint8_t[:, ::1] coarse,
@@ -142,7 +146,8 @@ cdef class Codec:
         with nogil:
             for row in range(queries.shape[0]):
                 out[row] = pk_corrected(
-                    self.kernels.distance(&self.c, &coarse[row, 0], &fine[row, 0], &queries[row, 0]),
+                    self.kernels.distance(
+                        &self.c, &self.c.whole, &coarse[row, 0], &fine[row, 0], &queries[row, 0]),
                     &fine[row, 0],
                 )
         return estimates
@@ -158,13 +163,16 @@ cdef class Scanner:
                  const uint16_t[:, ::1] summaries, const uint32_t[:, ::1] nodes,
                  const uint32_t[::1] starts, const uint32_t[::1] positions,
                  const uint8_t[:, ::1] coarse, const uint8_t[:, ::1] fine,
-                 const float[:, ::1] originals):
-        self.arrays = rotation, codec, summaries, nodes, starts, positions, coarse, fine, originals
+                 const float[:, ::1] originals, const int16_t[:, ::1] sketches):
+        self.arrays = (rotation, codec, summaries, nodes, starts, positions, coarse, fine, originals,
+                       sketches)
         self.index.basis = rotation.c
         self.index.code = codec.c
         self.index.tree.kernels = codec.kernels
         self.index.tree.summaries = &summaries[0, 0]
         self.index.tree.nodes = <const pk_node *>&nodes[0, 0] if nodes.shape[0] else NULL
+        if sketches is not None:
+            self.index.tree.sketches = &sketches[0, 0]
         self.index.tree.leaves = summaries.shape[0]
         self.index.tree.width = summaries.shape[1]
         self.index.tree.buckets = nodes.shape[0] + 1
@@ -179,6 +187,16 @@ cdef class Scanner:
         else:
             self.index.originals = rsr_matrix(&originals[0, 0], self.index.rows, rotation.c.dimension)
             self.index.distance = rsr_distances_for(rsr_kernel()).squared
+
+    @property
+    def cutoff_count(self):
+        """How often the ranking can drop rows."""
+        return self.index.code.part_count - 1 if self.index.fine else 0
+
+    def set_cutoffs(self, cutoffs, balance):
+        """None or `cutoff_count` of them, for that balance. No search may be running."""
+        self.index.balance = pk_setting(balance[0], balance[1])
+        self.index.cutoffs = [*cutoffs, 0, 0][:2]
 
     def search(self, const float[:, ::1] queries, size_t k, size_t effort, size_t shortlist,
                const float[:, ::1] rotated=None):
@@ -196,27 +214,6 @@ cdef class Scanner:
                 failed = failed or rsr_packed_trial(
                     &self.index, k, setting, &queries[at, 0], &rotated[at, 0] if given else NULL,
                     &room[0], &positions[at, 0], &distances[0], &error)
-        if failed:
-            raise Damaged(error.message.decode())
-        return found
-
-    def find(self, balance, const float[:, ::1] queries, size_t k, size_t effort,
-             const uint64_t[::1] mask, size_t eligible):
-        found = np.empty((queries.shape[0], k), np.int64), np.empty((queries.shape[0], k), np.float32)
-        cdef int64_t[:, ::1] positions = found[0]
-        cdef float[:, ::1] distances = found[1]
-        cdef rsr_plan plan = rsr_plan(k, effort, eligible, NULL, NULL)
-        if mask is not None:
-            plan.mask = &mask[0]
-        self.index.balance = pk_setting(balance[0], balance[1])
-        cdef float[::1] room = aligned_floats(rsr_packed_scratch_size(&self.index, &plan) // 4 + 1)
-        cdef bint failed = False
-        cdef rsr_error error
-        cdef Py_ssize_t at
-        with nogil:
-            for at in range(queries.shape[0]):
-                failed = failed or rsr_packed_search(&self.index, &plan, &queries[at, 0], &room[0],
-                                                     &positions[at, 0], &distances[at, 0], &error)
         if failed:
             raise Damaged(error.message.decode())
         return found

@@ -1,10 +1,10 @@
-from libc.stdint cimport int8_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 
 cdef extern from "packed/packed.h" nogil:
     enum:
         PK_BLOCK, PK_GROUP, PK_SET, PK_MAX_BITS, PK_MAX_MATRIX, PK_CENTRE_RECORDS, PK_OVERREAD
-        PK_BUCKET, PK_WINDOW, PK_REFERENCE_RANK
+        PK_BUCKET, PK_WINDOW, PK_REFERENCE_RANK, PK_SKETCH, PK_SKETCH_STEPS, PK_MOST_SKETCHED
 
     ctypedef uint16_t pk_half
     ctypedef uint64_t pk_key
@@ -12,10 +12,6 @@ cdef extern from "packed/packed.h" nogil:
 
     ctypedef struct rsr_error:
         char message[252]
-    ctypedef struct rsr_plan:
-        size_t k, effort, eligible
-        const uint64_t *mask
-        const uint32_t *listed
     ctypedef struct rsr_distances:
         rsr_distance_fn squared
     ctypedef struct rsr_matrix:
@@ -33,20 +29,25 @@ cdef extern from "packed/packed.h" nogil:
         const pk_span *spans
         const uint8_t *matrix
         const float *scales
+    ctypedef struct pk_part:
+        pass
     ctypedef struct pk_code:
-        size_t width, head, span_count, coarse_size, fine_size
+        pk_part whole
+        size_t width, head, span_count, part_count, coarse_size, fine_size
         const pk_span *spans
         const float *weights
     ctypedef struct pk_kernels:
-        void add_decoded(const pk_code *, const uint8_t *, const uint8_t *, float, const float *,
-                         float *) noexcept nogil
-        float distance(const pk_code *, const uint8_t *, const uint8_t *, const float *) noexcept nogil
+        void add_decoded(const pk_code *, const pk_part *, const uint8_t *, const uint8_t *, float,
+                         const float *, float *) noexcept nogil
+        float distance(const pk_code *, const pk_part *, const uint8_t *, const uint8_t *,
+                       const float *) noexcept nogil
         void encode(const pk_code *, const float *, size_t, uint8_t *, uint8_t *, float *) noexcept nogil
     ctypedef struct pk_node:
         pass
     ctypedef struct pk_tree:
         const pk_kernels *kernels
         const pk_half *summaries
+        const int16_t *sketches
         const pk_node *nodes
         size_t leaves, width, buckets
     ctypedef struct pk_setting:
@@ -57,6 +58,7 @@ cdef extern from "packed/packed.h" nogil:
         pk_tree tree
         size_t rows
         float unit, growth
+        float cutoffs[2]
         pk_setting balance
         const uint32_t *starts
         const uint32_t *positions
@@ -96,8 +98,5 @@ cdef extern from "packed/packed.h" nogil:
     int rsr_packed_trial(const pk_index *index, size_t k, pk_setting setting, const float *query,
                          const float *rotated, void *scratch, int64_t *positions, float *distances,
                          rsr_error *error)
-    size_t rsr_packed_scratch_size(const void *index, const rsr_plan *plan)
-    int rsr_packed_search(void *index, const rsr_plan *plan, const float *query, void *scratch,
-                          int64_t *positions, float *distances, rsr_error *error)
     int rsr_packed_decode(const void *index, const uint32_t *slots, size_t count, float *rotated,
                           float *spare, rsr_error *error)

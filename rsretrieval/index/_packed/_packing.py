@@ -31,7 +31,7 @@ from rsretrieval.index._space import Floats, Rows
 
 logger = logging.getLogger(__name__)
 
-LEAF_SIZE = 64
+LEAF_SIZE = 96
 _TABLE_BYTES = 1 << 20  # every query reads the whole table
 _MOST_REACH = 1000  # at which rounding moves a vector by a fiftieth of the gap to its neighbours
 

@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 from rsretrieval.index._container import SectionWriter
 from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed._codec import (
+    BUCKET,
     CENTRE_RECORDS,
+    MOST_SKETCHED,
     OVERREAD,
+    SKETCH,
+    SKETCH_STEPS,
     WINDOW,
     Codec,
     Scanner,
@@ -20,7 +24,7 @@ from rsretrieval.index._packed._codec import (
 from rsretrieval.index._packed._codes import Centres
 from rsretrieval.index._packed._leaves import Leaves
 from rsretrieval.index._packed._rotation import Basis
-from rsretrieval.index._packed._shape import PREFIX, Bytes, Scratch, Shape, Words, spans_of
+from rsretrieval.index._packed._shape import PREFIX, Bytes, HalfBits, Scratch, Shape, Words, from_halves, spans_of
 from rsretrieval.index._space import Floats, Rows, spans
 
 
@@ -63,11 +67,16 @@ class Stored:
 
     @classmethod
     def map(
-        cls, shape: Shape, unit: float, array: Callable[[str, Any, tuple[int, ...]], NDArray[Any]]
+        cls,
+        shape: Shape,
+        unit: float,
+        array: Callable[[str, Any, tuple[int, ...]], NDArray[Any]],
+        derived: bool = False,
     ) -> Self:
+        """Sections that are derived from others are mapped only if asked for: version 1 has none."""
         sections = shape.sections()
-        del sections["locators"]  # only the C library follows them, and version 1 has none
-        arrays = {name: array(PREFIX + name, *kind) for name, kind in sections.items()}
+        names = [name for name in sections if derived or name not in ("locators", "sketches")]
+        arrays = {name: array(PREFIX + name, *sections[name]) for name in names}
         table, factors = _rotation_sections(shape)
         basis = Basis(arrays["mean"], arrays[table], arrays[factors], unit)
         return cls(Model(shape, basis, arrays["weights"]), arrays)
@@ -75,8 +84,8 @@ class Stored:
     def scanner(self, growth: float) -> Scanner:
         basis, arrays = self.model.basis, self.arrays
         tables = [arrays[name] for name in ("summaries", "nodes", "starts", "numbers", "coarse")]
-        ranking = arrays.get("fine"), arrays.get("originals")
-        return Scanner(basis.rotation, self.model.codec, basis.unit, growth, *tables, *ranking)  # type: ignore[call-arg]
+        optional = map(arrays.get, ("fine", "originals", "sketches"))
+        return Scanner(basis.rotation, self.model.codec, basis.unit, growth, *tables, *optional)  # type: ignore[call-arg]
 
     def fault(self) -> str | None:
         """What is wrong with the tables that a compaction follows, if anything is."""
@@ -146,6 +155,7 @@ def write_sections(
         "starts": [starts],
         factors: [basis.factors.ravel()[: sizes[factors] // 4]],
         table: [basis.table[: sizes[table]]],
+        "sketches": _sketches(leaves.summaries),
         "summaries": [leaves.summaries],
         "locators": _locators(order, out.scratch),
         "numbers": [order],
@@ -158,11 +168,23 @@ def write_sections(
     out.require_version(2)
     for name, size in sizes.items():
         out.stream(PREFIX + name, chunks[name], size)
-    return Stored.map(shape, basis.unit, out.mapped)
+    return Stored.map(shape, basis.unit, out.mapped, derived=True)
 
 
 def _rotation_sections(shape: Shape) -> tuple[str, str]:
     return ("matrix", "scales") if shape.matrix else ("normals", "pivots")
+
+
+def _sketches(summaries: HalfBits) -> Iterator[NDArray[np.int16]]:
+    """For each bucket, by pair of coordinates and then by leaf. Unused places lie far off."""
+    leaves, buckets = len(summaries), -(-len(summaries) // BUCKET)
+    for span in spans(buckets, SKETCH * BUCKET):
+        bounds = np.arange(span.start, span.stop + 1)[:, None] * leaves // buckets
+        places = bounds[:-1] + np.arange(BUCKET)
+        values = from_halves(summaries[places.clip(max=leaves - 1), :SKETCH]) * SKETCH_STEPS
+        values[places >= bounds[1:]] = MOST_SKETCHED
+        rounded = np.rint(values.clip(-MOST_SKETCHED, MOST_SKETCHED)).astype(np.int16)
+        yield rounded.reshape(-1, BUCKET, SKETCH // 2, 2).swapaxes(1, 2).ravel()
 
 
 def _locators(order: Words, scratch: Scratch) -> Iterator[Bytes]:

@@ -18,6 +18,7 @@ from rsretrieval.index._packed._codec import (
     MAX_BITS,
     OVERREAD,
     SET,
+    SKETCH,
     Codec,
     locator_sizes,
 )
@@ -50,6 +51,7 @@ def from_halves(bits: HalfBits, unit: float = 1) -> Floats:
 
 PREFIX = "packed/"
 HEADS = (128, 256, 512)
+_FEWEST_SKETCHED = 200  # leaves
 
 Bits = tuple[int, ...]
 
@@ -115,12 +117,16 @@ class Shape:
             "pivots": (np.float32, (self.reflections, 2 + SET)),
             "normals": (np.int8, (normal_bytes(self.dimension, self.reflections),)),
         }
+        buckets = -(-self.leaves // BUCKET)
+        # A longer head means a flat spectrum, of which the first coordinates tell too little.
+        sketched = self.head == HEADS[0] and self.leaves >= _FEWEST_SKETCHED
         return {
             "mean": (np.float32, (self.dimension,)),
             "weights": (np.float32, (self.head,)),
-            "nodes": (np.uint32, (-(-self.leaves // BUCKET) - 1, 3)),
+            "nodes": (np.uint32, (buckets - 1, 3)),
             "starts": (np.uint32, (self.leaves + 1,)),
             **(matrix if self.matrix else reflections),
+            **({"sketches": (np.int16, (buckets, SKETCH * BUCKET))} if sketched else {}),
             "summaries": (np.uint16, (self.leaves, self.head // 2)),
             "locators": (np.uint8, (locator_sizes(self.rows)[1],)),
             "numbers": (np.uint32, (self.rows,)),

@@ -79,7 +79,7 @@ static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome 
     pk_index index = {.basis = basis, .rows = ROWS, .unit = 0.125f, .growth = 0.1f, .starts = starts,
                       .code = {.width = WIDTH, .head = head, .span_count = SPANS, .spans = spans,
                                .weights = weights},
-                      .tree = {kernels, summaries, nodes, LEAVES, head / 2, 3},
+                      .tree = {kernels, summaries, NULL, nodes, LEAVES, head / 2, 3},
                       .positions = numbers, .coarse = out->coarse, .fine = out->fine};
     pk_measure(&index.code);
     memset(out, 0, sizeof *out);
@@ -92,7 +92,7 @@ static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome 
             const size_t count = starts[leaf + 1] - first < 8 ? starts[leaf + 1] - first : 8;
             pk_rotate(kernels, &basis, vectors[first], count, WIDTH, rotated[0], rest);
             for (size_t i = 0; i < count; i++)
-                pk_add_centre(&index, leaf, -1, rotated[i], residuals[i]);
+                pk_add_centre(&index, leaf, &index.code.whole, -1, rotated[i], residuals[i]);
             kernels->encode(&index.code, residuals[0], count,
                             (uint8_t *)pk_coarse_at(&index, leaf, first),
                             (uint8_t *)pk_fine_at(&index, leaf, first), rest);
