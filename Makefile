@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CORE := $(shell find rsretrieval/index -name '*.pyx' -o -name '*.pxd' -o -name '*.h') $(wildcard core/*.[ch])
+CORE := $(shell find rsretrieval/index -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi') $(wildcard core/*.[ch] core/*/*.[ch])
 
 .PHONY: demo test lint docs test-install test-versions fuzz clean
 

@@ -20,7 +20,9 @@ PARTS = {
     "parquet": Part("Building from Parquet", scale.measure_parquet, scale.present_parquet),
     "million": Part("The peers at a million rows", parts.measure_million, parts.present_other),
     **{
-        name: Part(f"Vectors from {name}", partial(parts.measure_encoder, name), parts.present_other)
+        name: Part(
+            f"Vectors from {name}", partial(parts.measure_encoder, name), parts.present_other
+        )
         for name in imagery.ENCODERS
     },
     "skewed": Part("Skewed vectors", parts.measure_skewed, parts.present_other),

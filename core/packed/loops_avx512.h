@@ -186,23 +186,28 @@ PK_LOOP uint64_t WIDE(scan)(const pk_code *code, const pk_scan_query *query, con
     __m512i parts[4];
     for (int i = 0; i < 4; i++)
         parts[i] = _mm512_broadcast_i64x4(_mm256_load_si256((const __m256i *)query->rounded + i));
-    /* Each turn finishes the eight records before those that it starts, so that neither waits. */
-    uint64_t within = 0, left = wanted;
-    int row = __builtin_ctzll(left);
-    for (__m512i halves = WIDE(half_dots)(records + row * WIDE(RECORD), parts); left;) {
-        const int former = row;
-        const __m512i ordered = _mm512_shuffle_i32x4(halves, halves, 0xd8);
-        const pk_floats dots = _mm256_cvtepi32_ps(
-            _mm256_add_epi32(_mm512_castsi512_si256(ordered), _mm512_extracti64x4_epi64(ordered, 1)));
-        const pk_words factors = (pk_words)PK(coarse_factors)(records + row * WIDE(RECORD), WIDE(RECORD));
-        if ((left &= ~((uint64_t)0xff << row)))
-            halves = WIDE(half_dots)(records + (row = __builtin_ctzll(left)) * WIDE(RECORD), parts);
+    uint64_t within = 0;
+    for (uint64_t left = wanted; left;) {
+        const int row = __builtin_ctzll(left);
+        const uint8_t *first = records + row * WIDE(RECORD), *second = first + 8 * WIDE(RECORD);
+        const __m512i early = WIDE(half_dots)(first, parts);
+        __m512i late = early, factors = _mm512_castsi256_si512((__m256i)PK(coarse_factors)(first, WIDE(RECORD)));
+        if (left >> row & 0xff00) {
+            late = WIDE(half_dots)(second, parts);
+            factors = _mm512_inserti64x4(factors, (__m256i)PK(coarse_factors)(second, WIDE(RECORD)), 1);
+        } else {
+            factors = _mm512_zextsi256_si512(_mm512_castsi512_si256(factors));
+        }
         if (next < end)
-            for (int i = 0; i < 5; i++, next += 64) __builtin_prefetch(next);
-        const pk_floats gains = (pk_floats)(factors << 16), norms = (pk_floats)(factors & ~0xffffu);
-        const pk_floats estimates = norm + norms - gains * step * (dots - shift);
-        PK(store)(out + former, estimates);
-        within |= (uint64_t)_mm256_cmp_ps_mask(estimates, _mm256_set1_ps(bound), _CMP_NGT_UQ) << former;
+            for (int i = 0; i < 10; i++, next += 64) __builtin_prefetch(next);
+        const __m512 dots = _mm512_cvtepi32_ps(_mm512_add_epi32(_mm512_shuffle_i32x4(early, late, 0x88),
+                                                                _mm512_shuffle_i32x4(early, late, 0xdd)));
+        const __m512 gains = (__m512)_mm512_slli_epi32(factors, 16);
+        const __m512 norms = (__m512)(factors & _mm512_set1_epi32(~0xffff));
+        const __m512 estimates = _mm512_fnmadd_ps(gains * step, dots - shift, norm + norms);
+        _mm512_storeu_ps(out + row, estimates);
+        within |= (uint64_t)_mm512_cmp_ps_mask(estimates, _mm512_set1_ps(bound), _CMP_NGT_UQ) << row;
+        left &= ~((uint64_t)0xffff << row);
     }
     ahead->start = next;
     return within & wanted;

@@ -9,7 +9,6 @@
    sketches, the summaries. */
 #define SKETCHED 64
 #define RESCORED 3
-#define LEAST_RESCORED 64
 #define SPREAD 16
 
 #define TOUCHED_AHEAD 16 /* leaves */
@@ -25,7 +24,7 @@ static void trim(pk_search *s, size_t most) {
 static void scan_slots(pk_search *s, const pk_scan_query *query, size_t leaf, size_t first,
                        uint64_t wanted, pk_range *ahead) {
     const pk_index *index = s->index;
-    float estimates[64 + 8];
+    float estimates[64 + 16];
     wanted = index->tree.kernels->scan(&index->code, query, pk_coarse_at(index, leaf, first), wanted,
                                        s->bound, ahead, estimates);
     size_t count = s->count;
@@ -113,11 +112,10 @@ static int scan_first_leaves(pk_search *s, const pk_walk *walk, size_t *usual) {
 static int scan_sketched_leaves(pk_search *s, const float *point) {
     const pk_tree *tree = &s->index->tree;
     size_t usual = leaves_for(s, s->plan.effort);
-    const size_t wanted = pk_greater(RESCORED * usual, LEAST_RESCORED);
+    const size_t wanted = pk_greater(RESCORED * usual, PK_LEAST_RESCORED);
     if (!tree->sketches || s->plan.mask || 2 * wanted > tree->leaves) return PK_OK;
     pk_walk walk = pk_begin_walk(tree, point, s->walk_room);
-    int32_t *scores = (int32_t *)((char *)s->walk_room + pk_walk_bytes(tree));
-    const int status = pk_walk_sketches(&walk, SKETCHED * usual, wanted, scores);
+    const int status = pk_walk_sketches(&walk, SKETCHED * usual, wanted);
     return status == PK_OK && walk.scored >= usual ? scan_first_leaves(s, &walk, &usual) : status;
 }
 

@@ -73,7 +73,7 @@ static size_t room_for(const pk_index *index, limits most) {
     return 2 * index->code.width * sizeof(float) + sizeof(pk_fixed) +
            pk_candidate_room(most.shortlist) * (2 * sizeof(pk_key) + sizeof(float)) +
            most.k * (sizeof(rsr_hit) + sizeof(int64_t) + sizeof(float)) + sizeof(float) +
-           pk_walk_bytes(&index->tree) + pk_sketch_bytes(&index->tree);
+           pk_walk_bytes(&index->tree);
 }
 
 /* Divides the scratch space. `spare` gets room for k positions, followed by k distances. */

@@ -9,12 +9,9 @@
 #define PK_SKETCH_STEPS 64  /* in the unit of the summaries */
 #define PK_MOST_SKETCHED 4095 /* so that a squared distance fits in 31 bits */
 #define PK_BRANCH_BUCKETS 4 /* a node with so few costs more to decide than its buckets to score */
-#define PK_LEAST_BRANCHES (PK_LEAST_SCORED / PK_BUCKET)
+#define PK_LEAST_BRANCHES 24
+#define PK_LEAST_RESCORED 64
 
-/* A score for each place of a bucket, and each bucket's marks and number. */
-static inline size_t pk_sketch_bytes(const pk_tree *tree) {
-    return tree->buckets * (PK_BUCKET + 2) * sizeof(int32_t);
-}
 
 /* Marks the lowest `wanted` scores, and up to half as many more. Ties may add to those. */
 static inline void pk_mark_nearest(const pk_kernels *kernels, const int32_t *scores, size_t buckets,
@@ -34,8 +31,9 @@ static inline void pk_mark_nearest(const pk_kernels *kernels, const int32_t *sco
 
 /* Looks at the sketches of about `sketched` leaves, and gives keys to at least the nearest `wanted`
    of those. The walk ends with that. */
-static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted, int32_t *scores) {
+static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted) {
     const pk_tree *tree = walk->tree;
+    int32_t *scores = (int32_t *)(walk->branches + tree->buckets);
     uint32_t *marks = (uint32_t *)scores + tree->buckets * PK_BUCKET, *numbers = marks + tree->buckets;
     int16_t point[PK_SKETCH];
     int32_t least[PK_BUCKET], guess = 0;
@@ -73,7 +71,27 @@ static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted
         }
     }
     tree->kernels->score(tree->summaries, tree->width, walk->point, walk->keys, walk->scored);
+    walk->waiting = 0;
     return PK_OK;
+}
+
+/* `leaf`, if every search for the point would score it; else the nearest of those that it would.
+   A search starts from the row itself, not from its rounded point, so this leaves a margin. */
+static inline uint32_t pk_reachable_leaf(const pk_tree *tree, const pk_half *halves, uint32_t leaf,
+                                         void *room) {
+    float point[PK_MAX_HEAD / 2];
+    tree->kernels->widen(halves, tree->width, point);
+    pk_walk walk = pk_begin_walk(tree, point, room);
+    const size_t enough = tree->sketches ? 1 : PK_LEAST_SCORED * 3 / 4;
+    for (size_t seen = 0; seen < enough && walk.waiting;) {
+        if (tree->sketches ? pk_walk_sketches(&walk, 0, PK_LEAST_RESCORED * 5 / 8)
+                           : pk_walk_on(&walk, seen + 1))
+            return 0;
+        for (; seen < walk.scored; seen++)
+            if (pk_number(walk.keys[seen]) == leaf) return leaf;
+    }
+    pk_select(walk.keys, walk.scored, 0);
+    return pk_number(walk.keys[0]);
 }
 
 #endif

@@ -54,8 +54,10 @@ typedef struct {
     size_t scored, waiting;
 } pk_walk;
 
+/* After those come, for the sketches, a score for each place of a bucket, its marks and its number. */
 static inline size_t pk_walk_bytes(const pk_tree *tree) {
-    return tree->leaves * sizeof(pk_key) + tree->buckets * sizeof(pk_branch);
+    return tree->leaves * sizeof(pk_key) +
+           tree->buckets * (sizeof(pk_branch) + (PK_BUCKET + 2) * sizeof(int32_t));
 }
 
 static inline pk_walk pk_begin_walk(const pk_tree *tree, const float *point, void *room) {
@@ -146,22 +148,6 @@ static inline size_t pk_choose_leaves(const pk_tree *tree, pk_key *keys, size_t 
     if (chosen < least) return pk_select(keys + chosen, count - chosen, least - chosen), least;
     if (chosen > 3 * usual) return pk_select(keys, chosen, 3 * usual), 3 * usual;
     return chosen;
-}
-
-/* `leaf`, if every search for the point would score it; else the nearest of those that it would. */
-static inline uint32_t pk_reachable_leaf(const pk_tree *tree, const pk_half *halves, uint32_t leaf,
-                               void *room) {
-    float point[PK_MAX_HEAD / 2];
-    tree->kernels->widen(halves, tree->width, point);
-    pk_walk walk = pk_begin_walk(tree, point, room);
-    /* A search starts from the row itself, not from its rounded point, so leave a margin. */
-    while (walk.scored < PK_LEAST_SCORED * 3 / 4 && walk.waiting) {
-        const size_t seen = walk.scored;
-        if (pk_walk_on(&walk, seen + 1) != PK_OK) return 0;
-        if (leaf - pk_number(walk.keys[seen]) < walk.scored - seen) return leaf;
-    }
-    pk_select(walk.keys, walk.scored, 0);
-    return pk_number(walk.keys[0]);
 }
 
 /* The position in `summaries` of the one nearest to a point. Ties go to the first. */

@@ -4,6 +4,7 @@ Other packages ask `holds_embeddings` whether a path has any, and read them thro
 that `open_features` returns. Importing this module loads pyarrow.
 """
 
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError, UsageError
+from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError
 from rsretrieval._isolation import isolated
 from rsretrieval.datasets.columns import is_scene_table
 from rsretrieval.datasets.pixels import IMAGE_SUFFIXES, probe
@@ -39,6 +40,7 @@ _IMAGERY_SUFFIXES = (*(IMAGE_SUFFIXES - {".vrt"}), ".zip", ".tar", ".gpkg", ".mb
 _IMAGE_COLUMN = re.compile(r"path|(file|image)[\W_]?(name|path|file)?", re.I)  # as in a manifest
 _RASTERS_PROBED = 8
 _KINDS = "Give a folder that `rsretrieval embed` wrote, Parquet, .npy, HDF5 or AlphaEarth rasters."
+_log = logging.getLogger(__name__)
 
 
 def open_features(
@@ -46,7 +48,7 @@ def open_features(
 ) -> Features:
     """Open a features folder, or others' embeddings in a file or a folder.
 
-    `tile` and `stride` cut AlphaEarth rasters, and are refused for everything else.
+    `tile` and `stride` cut AlphaEarth rasters, and nothing else.
     """
     path = Path(os.path.abspath(path))  # noqa: PTH100
     try:
@@ -59,8 +61,10 @@ def open_features(
         if isinstance(error, FileNotFoundError):
             raise NotFoundError(f"{path} does not exist. {_KINDS}") from error
         raise StorageError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
-    if tile is not None or stride is not None:
-        raise UsageError(f"{path} has a vector for each scene, so it takes no --tile or --stride.")
+    # One config serves `embed` and `index`, so the tiling that made a folder is no mistake here.
+    made = features.provenance.dataset if features.provenance else {}
+    if tile not in (None, made.get("tile")) or stride not in (None, made.get("stride")):
+        _log.warning("%s has a vector for each scene, so --tile and --stride do nothing.", path)
     return features
 
 

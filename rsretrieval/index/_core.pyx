@@ -4,9 +4,8 @@ import os
 
 import numpy as np
 
-from cpython.buffer cimport (
-    PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_FillInfo, PyBuffer_Release, PyObject_GetBuffer,
-)
+cimport numpy as cnp
+from cpython.buffer cimport PyBuffer_FillInfo
 from libc.float cimport FLT_MAX
 from libc.math cimport fabsf
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t, uintptr_t
@@ -17,6 +16,8 @@ from posix.mman cimport MADV_DONTNEED, MADV_WILLNEED, madvise
 from rsretrieval._errors import FormatError, InputError, NotFoundError, StorageError, UsageError
 
 include "_batch.pxi"
+
+cnp.import_array()
 
 FORMAT_VERSION = RSR_FORMAT_VERSION
 
@@ -50,12 +51,9 @@ def effort_for(curve, double recall):
     return rsr_effort_for(<rsr_point *>data_of(points), len(points), recall)
 
 
-cdef void *data_of(array) except? NULL:
-    """Of a contiguous, writable array. It is valid for as long as the array lives."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_WRITABLE)
-    PyBuffer_Release(&view)
-    return view.buf
+cdef void *data_of(cnp.ndarray array) noexcept:
+    """Of a contiguous array. It is valid for as long as the array lives."""
+    return cnp.PyArray_DATA(array)
 
 
 cdef int interrupted() noexcept nogil:
@@ -206,11 +204,8 @@ cdef class Index:
         """
         cdef rsr_options options = rsr_options(0, 0, 0, 0, NULL)
         cdef rsr_queries one = rsr_queries(NULL, 0, 1, 0)
-        cdef Py_buffer view
         cdef rsr_error error
         cdef rsr_status status = RSR_NO_MEMORY
-        cdef int64_t *rows
-        cdef float *distances
         cdef void *scratch
         cdef size_t size
         if type(query) is not ndarray or exact is not False or self.keeps_scale:
@@ -228,30 +223,26 @@ cdef class Index:
             if type(mask) is not Filter:
                 return None
             options.filter = (<Filter>mask).c
-        dtype = query.dtype
-        one.wide = dtype is FLOAT64
-        if not (one.wide or dtype is FLOAT32) or not (
-                threads is None or 0 < small_count(threads) <= MOST_THREADS):
+        cdef cnp.ndarray given = query
+        one.wide = cnp.PyArray_TYPE(given) == cnp.NPY_FLOAT64
+        if not ((one.wide or cnp.PyArray_TYPE(given) == cnp.NPY_FLOAT32)
+                and cnp.PyArray_ISCARRAY_RO(given) and cnp.PyArray_NDIM(given) == 1
+                and <size_t>cnp.PyArray_DIM(given, 0) == self.dimension
+                and (threads is None or 0 < small_count(threads) <= MOST_THREADS)):
             return None
-        PyObject_GetBuffer(query, &view, PyBUF_STRIDES)
-        try:
-            one.values = view.buf
-            if (view.ndim != 1 or <size_t>view.shape[0] != self.dimension
-                    or view.strides[0] != view.itemsize or <uintptr_t>view.buf % view.itemsize):
-                return None
-            count = <object>rsr_hit_count(self.c, &options)
-            found = empty(count, INT64), empty(count, FLOAT32)
-            rows, distances = <int64_t *>data_of(found[0]), <float *>data_of(found[1])
-            with nogil:
-                size = rsr_scratch_size_for(self.c, &options, 1)
-                scratch = malloc(size)
-                if scratch != NULL and rsr_check_length(self.c.file, &error) == RSR_OK:
-                    status = rsr_search_together(
-                        self.c, &options, &one, scratch, size, rows, distances, &error)
-                free(scratch)
-            return found if status == RSR_OK else None
-        finally:
-            PyBuffer_Release(&view)
+        one.values = cnp.PyArray_DATA(given)
+        cdef cnp.npy_intp count = rsr_hit_count(self.c, &options)
+        cdef cnp.ndarray rows = cnp.PyArray_SimpleNew(1, &count, cnp.NPY_INT64)
+        cdef cnp.ndarray distances = cnp.PyArray_SimpleNew(1, &count, cnp.NPY_FLOAT32)
+        with nogil:
+            size = rsr_scratch_size_for(self.c, &options, 1)
+            scratch = malloc(size)
+            if scratch != NULL and rsr_check_length(self.c.file, &error) == RSR_OK:
+                status = rsr_search_together(
+                    self.c, &options, &one, scratch, size, <int64_t *>cnp.PyArray_DATA(rows),
+                    <float *>cnp.PyArray_DATA(distances), &error)
+            free(scratch)
+        return (rows, distances) if status == RSR_OK else None
 
     def search(self, queries, size_t k, size_t effort, double recall, bint exact, Filter filter,
                size_t threads):
@@ -444,10 +435,7 @@ cdef rsr_queries queries_in(array, size_t dimension) except *:
     if not (array.dtype in (FLOAT32, FLOAT64) and array.shape[1:] == (dimension,)
             and flags.c_contiguous and flags.aligned):
         raise ValueError("the vectors are not a plain matrix of the right dimension")
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
-    PyBuffer_Release(&view)
-    return rsr_queries(view.buf, array.itemsize == 8, len(array), 0)
+    return rsr_queries(data_of(array), array.itemsize == 8, len(array), 0)
 
 
 cdef class Filter:

@@ -96,7 +96,7 @@ def test_a_bad_config_names_the_cause(config, line, message):
         ("gun", "prithvi-100m", lambda root: trees.pictures(root, trees.GUN), 3),
         (
             "eurosat",
-            "builtin",
+            "lite",
             lambda root: trees.pictures(root, ["Forest/1.jpg", "River/2.jpg"]),
             2,
         ),

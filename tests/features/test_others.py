@@ -419,9 +419,9 @@ def test_alphaearth_tiles_are_the_unit_mean_of_their_valid_pixels(tmp_path, quan
     assert len(read_all(path)[0]) == 17
 
 
-def test_only_rasters_are_tiled_and_a_cut_one_is_named(tmp_path, file):
-    with pytest.raises(RSRetrievalError, match="takes no --tile"):
-        open_features(write(file, {"embedding": [[1.0]]}), tile=8)
+def test_only_rasters_are_tiled_and_a_cut_one_is_named(tmp_path, file, caplog):
+    assert len(open_features(write(file, {"embedding": [[1.0]]}), tile=8)) == 1
+    assert "--tile and --stride do nothing" in caplog.text
     path = alphaearth(tmp_path / "a.tif", np.ones((64, 64, 64), "int8"))
     path.write_bytes(path.read_bytes()[:100_000])
     with pytest.raises(RSRetrievalError, match=r"a\.tif cannot be read"):

@@ -129,7 +129,8 @@ class TableFeatures(ImportedFeatures):
                     *(self.path, counted(ids.changed, "row"), name),
                 )
             if is_certain or not ids.changed:
-                logger.info("The ids of %s come from its column %s.", self.path, name)
+                if name != "id":
+                    logger.info("The ids of %s come from its column %s.", self.path, name)
                 return name, ids
         logger.info("%s has no ids, so each row's number is its id.", self.path)
         return None, None

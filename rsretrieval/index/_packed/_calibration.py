@@ -204,9 +204,9 @@ def calibrate(
         cutoffs = _choose_cutoffs(scanner, trial, best, measure(best), _CUTOFF_SHARE * (1 - recall))
         measure.cache_clear()
     curve: Curve = []
-    for effort in sorted({min(most, math.ceil(best.effort * 2**step)) for step in _OCTAVES}):
-        if effort < 4 * CURVE_K and effort < best.effort:
-            continue
+    # From one leaf to two the recall jumps, and no effort gives what lies between.
+    least = min(best.effort, max(4 * CURVE_K, math.ceil(1.3 * most / scanner.leaves)))
+    for effort in sorted({min(most, max(least, math.ceil(best.effort * 2**s))) for s in _OCTAVES}):
         reached = measure(Setting(effort, min(most, shortlist_for(best, effort, CURVE_K))))
         curve.append((effort, max(round(reached, 4), curve[-1][1] if curve else 0)))
         if effort >= best.effort and reached >= near_ceiling:

@@ -189,6 +189,10 @@ cdef class Scanner:
             self.index.distance = rsr_distances_for(rsr_kernel()).squared
 
     @property
+    def leaves(self):
+        return self.index.tree.leaves
+
+    @property
     def cutoff_count(self):
         """How often the ranking can drop rows."""
         return self.index.code.part_count - 1 if self.index.fine else 0

@@ -6,7 +6,7 @@ Points and summaries are float16, passed as their bits. Callers check the shapes
 import numpy as np
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int16_t, int64_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from rsretrieval.index._packed._native cimport *
@@ -37,8 +37,11 @@ cdef class Router:
     cdef pk_tree tree
     cdef object arrays
 
-    def __init__(self, const uint16_t[:, ::1] summaries, const uint32_t[:, ::1] nodes):
-        self.arrays = summaries, nodes
+    def __init__(self, const uint16_t[:, ::1] summaries, const uint32_t[:, ::1] nodes,
+                 const int16_t[:, ::1] sketches=None):
+        self.arrays = summaries, nodes, sketches
+        if sketches is not None:
+            self.tree.sketches = &sketches[0, 0]
         self.tree.kernels = pk_kernels_for(rsr_kernel())
         self.tree.summaries = &summaries[0, 0]
         self.tree.nodes = <const pk_node *>&nodes[0, 0] if nodes.shape[0] else NULL

@@ -7,16 +7,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rsretrieval._threads import ordered_map
 from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed import _grouping
-from rsretrieval.index._packed._codec import BUCKET
+from rsretrieval.index._packed._codec import BUCKET, MOST_SKETCHED, SKETCH, SKETCH_STEPS
 from rsretrieval.index._packed._shape import (
     HalfBits,
     Scratch,
     Words,
     from_halves,
+    has_sketches,
     in_memory,
     to_halves,
 )
@@ -99,6 +101,20 @@ def arrange(
     return Leaves(summaries[former], nodes, leaf_of), former
 
 
+def sketches_of(summaries: HalfBits) -> NDArray[np.int16]:
+    """A row for each bucket, by pair of coordinates and then by leaf. Unused places lie far off."""
+    leaves, buckets = len(summaries), -(-len(summaries) // BUCKET)
+    sketches = np.empty((buckets, SKETCH // 2, BUCKET, 2), np.int16)
+    for span in spans(buckets, SKETCH * BUCKET):
+        bounds = np.arange(span.start, span.stop + 1)[:, None] * leaves // buckets
+        places = bounds[:-1] + np.arange(BUCKET)
+        values = from_halves(summaries[places.clip(max=leaves - 1), :SKETCH]) * SKETCH_STEPS
+        values[places >= bounds[1:]] = MOST_SKETCHED
+        rounded = np.rint(values.clip(-MOST_SKETCHED, MOST_SKETCHED))
+        sketches[span] = rounded.reshape(-1, BUCKET, SKETCH // 2, 2).swapaxes(1, 2)
+    return sketches.reshape(buckets, -1)
+
+
 def assign_leaves(
     points: HalfBits, summaries: HalfBits, nodes: Words, threads: int, present: Words | None = None
 ) -> Words:
@@ -106,7 +122,8 @@ def assign_leaves(
 
     `present` is changed in place.
     """
-    router = _grouping.Router(summaries, nodes)
+    sketched = has_sketches(len(summaries), 2 * summaries.shape[1])
+    router = _grouping.Router(summaries, nodes, sketches_of(summaries) if sketched else None)
     assigned = np.full(len(points), len(summaries), np.uint32) if present is None else present
     parts = (slice(at, at + _ROWS_A_TASK) for at in range(0, len(points), _ROWS_A_TASK))
     list(ordered_map(lambda span: router.assign(points[span], assigned[span]), parts, threads))

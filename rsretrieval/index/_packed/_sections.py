@@ -10,21 +10,24 @@ from numpy.typing import NDArray
 from rsretrieval.index._container import SectionWriter
 from rsretrieval.index._layout import RowNumbers
 from rsretrieval.index._packed._codec import (
-    BUCKET,
     CENTRE_RECORDS,
-    MOST_SKETCHED,
     OVERREAD,
-    SKETCH,
-    SKETCH_STEPS,
     WINDOW,
     Codec,
     Scanner,
     locator_sizes,
 )
 from rsretrieval.index._packed._codes import Centres
-from rsretrieval.index._packed._leaves import Leaves
+from rsretrieval.index._packed._leaves import Leaves, sketches_of
 from rsretrieval.index._packed._rotation import Basis
-from rsretrieval.index._packed._shape import PREFIX, Bytes, HalfBits, Scratch, Shape, Words, from_halves, spans_of
+from rsretrieval.index._packed._shape import (
+    PREFIX,
+    Bytes,
+    Scratch,
+    Shape,
+    Words,
+    spans_of,
+)
 from rsretrieval.index._space import Floats, Rows, spans
 
 
@@ -73,7 +76,7 @@ class Stored:
         array: Callable[[str, Any, tuple[int, ...]], NDArray[Any]],
         derived: bool = False,
     ) -> Self:
-        """Sections that are derived from others are mapped only if asked for: version 1 has none."""
+        """`derived` adds the sections that follow from others, which version 1 lacks."""
         sections = shape.sections()
         names = [name for name in sections if derived or name not in ("locators", "sketches")]
         arrays = {name: array(PREFIX + name, *sections[name]) for name in names}
@@ -155,7 +158,7 @@ def write_sections(
         "starts": [starts],
         factors: [basis.factors.ravel()[: sizes[factors] // 4]],
         table: [basis.table[: sizes[table]]],
-        "sketches": _sketches(leaves.summaries),
+        "sketches": [sketches_of(leaves.summaries)],
         "summaries": [leaves.summaries],
         "locators": _locators(order, out.scratch),
         "numbers": [order],
@@ -173,18 +176,6 @@ def write_sections(
 
 def _rotation_sections(shape: Shape) -> tuple[str, str]:
     return ("matrix", "scales") if shape.matrix else ("normals", "pivots")
-
-
-def _sketches(summaries: HalfBits) -> Iterator[NDArray[np.int16]]:
-    """For each bucket, by pair of coordinates and then by leaf. Unused places lie far off."""
-    leaves, buckets = len(summaries), -(-len(summaries) // BUCKET)
-    for span in spans(buckets, SKETCH * BUCKET):
-        bounds = np.arange(span.start, span.stop + 1)[:, None] * leaves // buckets
-        places = bounds[:-1] + np.arange(BUCKET)
-        values = from_halves(summaries[places.clip(max=leaves - 1), :SKETCH]) * SKETCH_STEPS
-        values[places >= bounds[1:]] = MOST_SKETCHED
-        rounded = np.rint(values.clip(-MOST_SKETCHED, MOST_SKETCHED)).astype(np.int16)
-        yield rounded.reshape(-1, BUCKET, SKETCH // 2, 2).swapaxes(1, 2).ravel()
 
 
 def _locators(order: Words, scratch: Scratch) -> Iterator[Bytes]:

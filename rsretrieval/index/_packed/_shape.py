@@ -69,6 +69,11 @@ def spans_of(dimension: int, bits: Bits | None = None) -> Words:
     return np.column_stack([sizes.cumsum() - sizes, sizes, bits or 0 * sizes]).astype(np.uint32)
 
 
+def has_sketches(leaves: int, head: int) -> bool:
+    """A longer head means a flat spectrum, of which the first coordinates tell too little."""
+    return head == HEADS[0] and leaves >= _FEWEST_SKETCHED
+
+
 def normal_bytes(dimension: int, reflections: int) -> int:
     """Each normal leaves out the blocks of zeros that it starts with."""
     starts = np.arange(reflections) // BLOCK * BLOCK
@@ -118,8 +123,7 @@ class Shape:
             "normals": (np.int8, (normal_bytes(self.dimension, self.reflections),)),
         }
         buckets = -(-self.leaves // BUCKET)
-        # A longer head means a flat spectrum, of which the first coordinates tell too little.
-        sketched = self.head == HEADS[0] and self.leaves >= _FEWEST_SKETCHED
+        sketched = has_sketches(self.leaves, self.head)
         return {
             "mean": (np.float32, (self.dimension,)),
             "weights": (np.float32, (self.head,)),
