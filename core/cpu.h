@@ -50,7 +50,8 @@ static inline int rsr_best_kernel(void) {
     __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0)); /* the registers that the system keeps */
     __cpuid_count(7, 0, a, b, c, d);
     if ((saved & 0x06) != 0x06 || !(b & bit_AVX2) || !(b & bit_BMI)) return RSR_SCALAR;
-    return (saved & 0xe0) == 0xe0 && (b & wide) == wide && c & bit_AVX512VNNI ? RSR_AVX512 : RSR_AVX2;
+    return (saved & 0xe0) == 0xe0 && (b & wide) == wide && c & bit_AVX512VNNI ? RSR_AVX512
+                                                                              : RSR_AVX2;
 #elif defined(__ARM_FEATURE_DOTPROD)
     return RSR_DOTPROD;
 #elif defined(RSR_HAS_NEON) && defined(HWCAP_ASIMDDP)

@@ -188,7 +188,8 @@ rsr_status rsr_open_file(const rsr_file *file, rsr_index **opened, rsr_error *er
     return status;
 }
 
-/* Opens the index in a file whose own opening ended with `status`, and hands the file over to it. */
+/* Opens the index in a file whose own opening ended with `status`, and hands the file over to it.
+ */
 static rsr_status adopt(rsr_file *file, rsr_status status, rsr_index **index, rsr_error *error) {
     if (!status) status = rsr_open_file(file, index, error);
     if (status) rsr_file_close(file), free(file);

@@ -94,7 +94,7 @@ class _EdgeANN(Method):
         digest = hashlib.sha256()
         for file in sorted(folder.rglob("*")):
             ours = self.other_layout not in str(file.relative_to(folder))
-            if ours and file.suffix in {".py", ".pyx", ".pxd", ".h", ".so"}:
+            if ours and file.suffix in {".py", ".pyx", ".pxd", ".so"}:
                 digest.update(file.read_bytes())
         return digest.hexdigest()[:12]
 

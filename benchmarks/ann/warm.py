@@ -1,5 +1,6 @@
 """Measurements with ample memory. Each public function runs in a process of its own."""
 
+import hashlib
 import importlib
 import itertools
 import math
@@ -134,14 +135,31 @@ def race(entries: list[tuple[Method, Path, list[Point]]], queries: Floats) -> li
 
 
 def batch(path: Path, queries: Floats, setting: Setting) -> dict[str, float]:
-    """Queries a second of one of our indexes, asked in one call, on one thread and on two."""
+    """Queries a second of one of our indexes, asked in one call, on one thread and on two.
+
+    Hashing takes the same turns. It shares nothing, so its gain is all that the machine allows.
+    """
     from rsretrieval.index import EdgeANN
 
-    rates: dict[int, list[float]] = {1: [], 2: []}
+    many, block = np.tile(queries, (4, 1)), bytes(1 << 26)
+    seconds: dict[tuple[str, int], list[float]] = {}
     with EdgeANN.open(path) as index:
-        index.search(queries, K, setting.get("effort"))
-        for _, threads in itertools.product(range(3 * ROUNDS), rates):
+
+        def search(threads: int) -> None:
+            index.search(many, K, setting.get("effort"), threads=threads)
+
+        def hash_blocks(threads: int) -> None:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(hashlib.sha256, [block] * 4))
+
+        search(1)
+        for _, job, threads in itertools.product(range(3 * ROUNDS), (search, hash_blocks), (1, 2)):
             start = time.perf_counter()
-            index.search(queries, K, setting.get("effort"), threads=threads)
-            rates[threads].append(len(queries) / (time.perf_counter() - start))
-    return {"one_thread": statistics.median(rates[1]), "two_threads": statistics.median(rates[2])}
+            job(threads)
+            seconds.setdefault((job.__name__, threads), []).append(time.perf_counter() - start)
+    median = {key: statistics.median(times) for key, times in seconds.items()}
+    return {
+        "one_thread": len(many) / median["search", 1],
+        "two_threads": len(many) / median["search", 2],
+        "hashing_gain": median["hash_blocks", 1] / median["hash_blocks", 2],
+    }

@@ -70,8 +70,9 @@ def present_speed(figures: Record, folder: Path) -> Summary:
         Target("Build time", build, at_most=1, unit="share of refined faiss's"),
         *forest_targets(records, data, FOREST.trees),
     ]
-    rates = [(batch.get("one_thread"), batch.get("two_threads"))]
+    rates = [(batch.get("one_thread"), batch.get("two_threads"), batch.get("hashing_gain"))]
     header = ["`packed` in one batch: queries a second, one thread", "Two threads"]
+    header.append("Gain of plain hashing from two")
     return Summary([_table(figures["methods"], data), markdown_table(header, rates)], targets)
 
 

@@ -1,9 +1,13 @@
 """The part of the benchmark against the peers that takes `packed` to a million rows."""
 
 import math
+import subprocess
 import sys
+import tempfile
 from argparse import Namespace
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.ann import sets, warm
 from benchmarks.ann.curves import GOAL, contenders, ratio, time_at
@@ -17,6 +21,7 @@ from benchmarks.peers.comparison import default_recall
 
 # N log N is a model of the work; this much more is allowed for caches that a large build outgrows.
 _NEAR = 1.25
+_CORE = Path(__file__).resolve().parents[2] / "core"
 
 
 def labs(lab: Lab, options: Namespace) -> dict[str, Lab]:
@@ -35,7 +40,17 @@ def measure_scale(lab: Lab, options: Namespace) -> Record:
     retimed, _ = call(warm.race, entries, pair["large"].data.queries)
     for record, points in zip(measured.values(), retimed, strict=True):
         record["ms_at"] = {str(GOAL): time_at(points)}
-    return {"data": pair["large"].data.describe(), "sizes": records}
+    figures = {"data": pair["large"].data.describe(), "sizes": records}
+    return figures | {"c_private_mb": _example_memory(pair["large"])}
+
+
+def _example_memory(lab: Lab) -> float:
+    """The peak of core/examples/rsr-search.c, without the pages of its file."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["make", "-s", "-C", _CORE, f"BUILD={folder}"], check=True)
+        # Enough queries for the memory to be sampled many times.
+        np.tile(lab.data.queries, (10, 1)).astype("<f4").tofile(queries := Path(folder, "queries"))
+        return measure([Path(folder, "rsr-search"), lab.path(PACKED), queries, "10"]).private_mb
 
 
 def present_scale(figures: Record, folder: Path) -> Summary:
@@ -58,7 +73,8 @@ def present_scale(figures: Record, folder: Path) -> Summary:
     return Summary(
         [markdown_table(header, lines)],
         [
-            Target(f"Memory {at}", large.get("index_mb"), at_most=16, aim=8, unit="MB"),
+            Target(f"Memory {at}", large.get("index_mb"), at_most=1, unit="MB"),
+            Target(f"The C example's memory {at}", figures["c_private_mb"], at_most=4, unit="MB"),
             _memory_target(f"Build from .npy {at}", large.get("build_private_mb")),
             Target("Build time at ten times the rows", growth, at_most=_NEAR, unit="times N log N"),
             Target("Query time at ten times the rows", slowing, at_most=4, aim=2.5, unit="times"),

@@ -1,4 +1,5 @@
-/* Phase 1 of Binary Anchor Optimization (Algorithm 1 of the paper): the search for an anchor pair. */
+/* Phase 1 of Binary Anchor Optimization (Algorithm 1 of the paper): the search for an anchor pair.
+ */
 #ifndef RSR_ANCHORS_H
 #define RSR_ANCHORS_H
 
@@ -104,7 +105,8 @@ static rsr_pair rsr_best_pair(const rsr_sample *s, const rsr_pair *pairs, size_t
 /* `history` starts with the `count` candidates, and has room for RSR_MAX_ITERATIONS more sets. */
 static rsr_pair rsr_optimise(const rsr_sample *s, rsr_pair *history, size_t count) {
     rsr_pair *now = history;
-    for (int iteration = 0, repeated = 0; iteration < RSR_MAX_ITERATIONS && !repeated; iteration++) {
+    for (int iteration = 0, repeated = 0; iteration < RSR_MAX_ITERATIONS && !repeated;
+         iteration++) {
         rsr_pair *next = now + count;
         for (size_t c = 0; c < count; c++) {
             int settled = iteration && rsr_same_pair(now[c], (now - count)[c]);

@@ -40,7 +40,9 @@ rsr_layout rsr_forest_layout(rsr_forest *forest);
 int rsr_trace(const rsr_forest *forest, size_t row, float radius, size_t most, int64_t *efforts,
               size_t k);
 
-static inline size_t rsr_middle(size_t start, size_t stop) { return start + (stop - start + 1) / 2; }
+static inline size_t rsr_middle(size_t start, size_t stop) {
+    return start + (stop - start + 1) / 2;
+}
 
 /* The signed distance of x from the bisector of a and b, positive on b's side. */
 static inline float rsr_margin(rsr_project_fn project, const float *x, const float *a,

@@ -14,7 +14,8 @@ PK_INLINE int PK(subset)(int recent) {
     return 2 * ((recent ^ recent >> 1 ^ recent >> 3) & 1) + (recent >> 2 & 1);
 }
 
-/* For each subset, which of its levels is nearest (a byte each, returned), and its squared error. */
+/* For each subset, which of its levels is nearest (a byte each, returned), and its squared error.
+ */
 PK_INLINE pk_ints PK(nearest_levels)(pk_floats value, int bits, pk_levels levels,
                                      pk_floats *errors) {
     const float half = (float)(1 << bits), reach = levels.linear + levels.cubic;
@@ -63,7 +64,8 @@ PK_LOOP void PK(encode_span)(const pk_floats *values, size_t size, int bits, pk_
         pk_words words[PK_MAX_BITS] = {{0}};
         for (size_t i = (block + 1) * PK_BLOCK; i-- > block * PK_BLOCK;) {
             const pk_ints recent = state | (turns[i] >> state & 1) << 3;
-            const pk_ints subset = ((recent ^ recent >> 1 ^ recent >> 3) & 1) * 2 + (recent >> 2 & 1);
+            const pk_ints subset =
+                ((recent ^ recent >> 1 ^ recent >> 3) & 1) * 2 + (recent >> 2 & 1);
             const pk_ints choice = choices[i] >> 8 * subset;
             words[0] = words[0] << 1 | (pk_words)(state & 1);
             for (int p = 1; p < bits; p++)
@@ -160,7 +162,8 @@ PK_LOOP void PK(encode)(const pk_code *code, const float *residuals, size_t rows
         for (size_t row = 0; row < rows; row++) {
             const uint8_t *record = fine + row * code->fine_size;
             const float scale = pk_scale(record[PK_EXPONENT_AT], record[steps_at]);
-            const float inverse = scale > 0 ? 1 / scale : 0, *from = rest + row * width + span->start;
+            const float inverse = scale > 0 ? 1 / scale : 0,
+                        *from = rest + row * width + span->start;
             for (size_t i = 0; i < span->size; i++) values[i][row] = from[i] * inverse;
         }
         PK(encode_span)(values, span->size, (int)span->bits, PK_LEVELS[span->bits], planes, rows);

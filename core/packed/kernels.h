@@ -58,7 +58,8 @@ typedef struct {
     void (*round_query)(const pk_code *, const float *query, pk_centre, pk_scan_query *out);
     /* Estimates the squared distances within the head, for those of 64 coarse records that have a
        bit in `wanted`, and returns the bits of those that are not beyond `bound`. It reads up to
-       seven records past the last, writes up to fifteen estimates, and draws the start of `ahead` into the cache. */
+       seven records past the last, writes up to fifteen estimates, and draws the start of `ahead`
+       into the cache. */
     uint64_t (*scan)(const pk_code *, const pk_scan_query *, const uint8_t *records,
                      uint64_t wanted, float bound, pk_range *ahead, float *out);
     /* out = values + sign * the decoded record, within a part. A leaf's centre has no coarse

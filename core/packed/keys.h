@@ -40,7 +40,8 @@ static inline size_t pk_move_below(pk_key *keys, size_t count, pk_key cut) {
 /* Returns the pivot's place. */
 static inline size_t pk_partition(pk_key *keys, size_t count) {
     const uint64_t draw = (keys[count / 2] + count) * 0x9e3779b97f4a7c15u;
-    pk_key *a = keys + ((draw >> 32) * count >> 32), *b = keys + count / 2, *last = keys + count - 1;
+    pk_key *a = keys + ((draw >> 32) * count >> 32), *b = keys + count / 2,
+           *last = keys + count - 1;
     pk_swap((*a < *b) == (*b < *last) ? b : (*b < *a) == (*a < *last) ? a : last, last);
     const size_t below = pk_move_below(keys, count - 1, *last);
     pk_swap(keys + below, last);

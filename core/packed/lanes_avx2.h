@@ -3,7 +3,8 @@
 PK_INLINE pk_floats PK(from_fourths)(const int8_t *at, int which) {
     const __m256i fours = _mm256_loadu_si256((const __m256i *)at);
     if (which == 0) return _mm256_cvtepi32_ps(_mm256_slli_epi32(fours, 24));
-    if (which == 3) return _mm256_cvtepi32_ps(_mm256_and_si256(fours, _mm256_set1_epi32(~0xffffff)));
+    if (which == 3)
+        return _mm256_cvtepi32_ps(_mm256_and_si256(fours, _mm256_set1_epi32(~0xffffff)));
     const pk_ints picks = ((pk_ints){0, 4, 8, 12, 0, 4, 8, 12} + which) << 24 | 0x808080;
     return _mm256_cvtepi32_ps(_mm256_shuffle_epi8(fours, (__m256i)picks));
 }
@@ -18,8 +19,9 @@ PK_INLINE pk_ints PK(from_unsigned)(const uint8_t *at) {
 }
 
 PK_INLINE void PK(to_bytes)(const pk_ints *lanes, int8_t *out) {
-    const __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32((__m256i)lanes[0], (__m256i)lanes[1]),
-                                             _mm256_packs_epi32((__m256i)lanes[2], (__m256i)lanes[3]));
+    const __m256i bytes =
+        _mm256_packs_epi16(_mm256_packs_epi32((__m256i)lanes[0], (__m256i)lanes[1]),
+                           _mm256_packs_epi32((__m256i)lanes[2], (__m256i)lanes[3]));
     const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
     _mm256_storeu_si256((__m256i *)out, _mm256_permutevar8x32_epi32(bytes, order));
 }
@@ -49,8 +51,9 @@ PK_INLINE float PK(largest)(pk_floats v) {
 PK_INLINE pk_floats PK(larger)(pk_floats a, pk_floats b) { return _mm256_max_ps(a, b); }
 
 PK_INLINE pk_words PK(paired_squares)(const int16_t *pairs, const int16_t *pair) {
-    const __m256i gaps = _mm256_sub_epi16(_mm256_loadu_si256((const __m256i *)pairs),
-                                          _mm256_set1_epi32((int32_t)pk_read32((const uint8_t *)pair)));
+    const __m256i gaps =
+        _mm256_sub_epi16(_mm256_loadu_si256((const __m256i *)pairs),
+                         _mm256_set1_epi32((int32_t)pk_read32((const uint8_t *)pair)));
     return (pk_words)_mm256_madd_epi16(gaps, gaps);
 }
 
@@ -115,10 +118,13 @@ PK_INLINE void PK(multiply_roughly)(const uint8_t *matrix, const int16_t *values
     for (size_t row = 0; row < rows; row += PK_BLOCK) {
         __m256i totals[4] = {{0}};
         for (size_t at = 0; at < columns; at += 4, matrix += 4 * PK_BLOCK) {
-            const __m256i four = _mm256_set1_epi32((int32_t)pk_read32((const uint8_t *)digits[1] + at));
+            const __m256i four =
+                _mm256_set1_epi32((int32_t)pk_read32((const uint8_t *)digits[1] + at));
             for (int i = 0; i < 4; i++) {
-                const __m256i pairs = _mm256_maddubs_epi16(_mm256_loadu_si256((const __m256i *)matrix + i), four);
-                totals[i] = _mm256_add_epi32(totals[i], _mm256_madd_epi16(pairs, _mm256_set1_epi16(256)));
+                const __m256i pairs =
+                    _mm256_maddubs_epi16(_mm256_loadu_si256((const __m256i *)matrix + i), four);
+                totals[i] =
+                    _mm256_add_epi32(totals[i], _mm256_madd_epi16(pairs, _mm256_set1_epi16(256)));
             }
         }
         for (int i = 0; i < 4; i++) _mm256_storeu_si256((__m256i *)(sums + row) + i, totals[i]);
@@ -131,8 +137,9 @@ PK_LOOP void PK(multiply)(const uint8_t *matrix, const int16_t *values, size_t c
     if (rough) return PK(multiply_roughly)(matrix, values, columns, rows, sums);
     uint32_t pairs[PK_MAX_MATRIX / 2]; /* of each four values: the even ones, then the odd ones */
     for (size_t at = 0; at < columns; at += 16) {
-        const __m256i order = _mm256_setr_epi8(0, 1, 4, 5, 2, 3, 6, 7, 8, 9, 12, 13, 10, 11, 14, 15,
-                                               0, 1, 4, 5, 2, 3, 6, 7, 8, 9, 12, 13, 10, 11, 14, 15);
+        const __m256i order =
+            _mm256_setr_epi8(0, 1, 4, 5, 2, 3, 6, 7, 8, 9, 12, 13, 10, 11, 14, 15, 0, 1, 4, 5, 2, 3,
+                             6, 7, 8, 9, 12, 13, 10, 11, 14, 15);
         const __m256i given = _mm256_loadu_si256((const __m256i *)(values + at));
         _mm256_storeu_si256((__m256i *)(pairs + at / 2), _mm256_shuffle_epi8(given, order));
     }

@@ -51,7 +51,8 @@ PK_INLINE float PK(sum)(pk_floats v) {
 }
 
 PK_INLINE uint32_t PK(bits)(pk_ints lanes) {
-    const pk_neon_pair pair = {.whole = (pk_floats)(lanes & (pk_ints){1, 2, 4, 8, 16, 32, 64, 128})};
+    const pk_neon_pair pair = {.whole =
+                                   (pk_floats)(lanes & (pk_ints){1, 2, 4, 8, 16, 32, 64, 128})};
     return vaddvq_u32(
         vorrq_u32(vreinterpretq_u32_f32(pair.half[0]), vreinterpretq_u32_f32(pair.half[1])));
 }
@@ -73,8 +74,8 @@ PK_INLINE pk_words PK(paired_squares)(const int16_t *pairs, const int16_t *pair)
     pk_neon_pair sums;
     for (int i = 0; i < 2; i++) {
         const int16x8_t gaps = vsubq_s16(vld1q_s16(pairs + 8 * i), point);
-        sums.half[i] = vreinterpretq_f32_s32(
-            vpaddq_s32(vmull_s16(vget_low_s16(gaps), vget_low_s16(gaps)), vmull_high_s16(gaps, gaps)));
+        sums.half[i] = vreinterpretq_f32_s32(vpaddq_s32(
+            vmull_s16(vget_low_s16(gaps), vget_low_s16(gaps)), vmull_high_s16(gaps, gaps)));
     }
     return (pk_words)sums.whole;
 }
@@ -132,7 +133,8 @@ PK_INLINE pk_ints PK(coarse_factors)(const uint8_t *records, size_t size) {
     return factors;
 }
 
-/* Each value is split into two signed bytes. An entry is never -128, so two products fit 16 bits. */
+/* Each value is split into two signed bytes. An entry is never -128, so two products fit 16 bits.
+ */
 PK_LOOP void PK(multiply)(const uint8_t *matrix, const int16_t *values, size_t columns, size_t rows,
                           int rough, uint32_t *sums) {
     int8_t digits[2][PK_MAX_MATRIX];

@@ -27,7 +27,8 @@ PK_INLINE pk_ints PK(rounded)(pk_floats v) {
 /* Rotation */
 
 PK_INLINE pk_floats PK(normal)(const int8_t *bytes, const float *widened, size_t at, int j) {
-    return widened ? PK(load)(widened + at * PK_SET + 8 * j) : PK(from_fourths)(bytes + at * PK_SET, j);
+    return widened ? PK(load)(widened + at * PK_SET + 8 * j)
+                   : PK(from_fourths)(bytes + at * PK_SET, j);
 }
 
 /* Applies the reflections from `first`, or undoes them, in two passes for the whole set. Each
@@ -173,7 +174,8 @@ PK_LOOP pk_key PK(cut_keys)(const pk_key *keys, size_t count, size_t least, size
     size_t too_few = 0, too_many = count;
     for (int turn = 0; high - low > 1; turn++) {
         const size_t aim = (least + most) / 2;
-        const pk_key share = turn % 3 == 2 ? 128 : 26 + 204 * (aim - too_few) / (too_many - too_few);
+        const pk_key share =
+            turn % 3 == 2 ? 128 : 26 + 204 * (aim - too_few) / (too_many - too_few);
         const pk_key cut = low + (high - low < 256 ? (high - low) / 2 : (high - low) / 256 * share);
         size_t below = 0;
         for (size_t i = 0; i < count; i++) below += keys[i] < cut;
@@ -226,14 +228,16 @@ PK_LOOP void PK(score_sketches)(const int16_t *sketches, size_t buckets, const i
     for (; buckets; buckets--, scores += PK_BUCKET) {
         pk_words sums[4] = {{0}};
         for (size_t at = 0; at < PK_SKETCH; at += 2, sketches += 2 * PK_BUCKET)
-            for (int i = 0; i < 4; i++) sums[i] += PK(paired_squares)(sketches + 16 * i, point + at);
+            for (int i = 0; i < 4; i++)
+                sums[i] += PK(paired_squares)(sketches + 16 * i, point + at);
         for (int i = 0; i < 4; i++) PK(store)((float *)scores + 8 * i, (pk_floats)sums[i]);
         for (int i = 0; i < PK_BUCKET; i++) least[i] = scores[i] < least[i] ? scores[i] : least[i];
     }
 }
 
 /* Gives each bucket a word, with a bit for each score that is at most `cut`. Returns how many. */
-PK_LOOP size_t PK(mark_within)(const int32_t *scores, size_t buckets, int32_t cut, uint32_t *marks) {
+PK_LOOP size_t PK(mark_within)(const int32_t *scores, size_t buckets, int32_t cut,
+                               uint32_t *marks) {
     pk_ints counts = {0};
     for (size_t bucket = 0; bucket < buckets; bucket++) {
         uint32_t beyond = 0;
@@ -254,7 +258,8 @@ PK_LOOP size_t PK(mark_within)(const int32_t *scores, size_t buckets, int32_t cu
 PK_LOOP void PK(recentre)(const float *query, const pk_half *centre, float unit, size_t count,
                           float *out) {
     for (size_t i = 0; i < count; i += 8)
-        PK(store)(out + i, PK(fused)(PK(from_halves)(centre + i), PK(all)(-unit), PK(load)(query + i)));
+        PK(store)(out + i,
+                  PK(fused)(PK(from_halves)(centre + i), PK(all)(-unit), PK(load)(query + i)));
 }
 
 /* Rounds the head of a query, less a leaf's centre, for scan(). No value exceeds the norm, which
@@ -265,7 +270,8 @@ PK_INLINE void PK(round_head)(const pk_code *code, size_t head, const float *que
     for (size_t at = 0; at < head; at += PK_BLOCK)
         for (size_t i = 0; i < 4; i++) {
             const size_t j = at + 8 * i;
-            const pk_half *halves = j < head / 2 ? centre.first + j : centre.second + (j - head / 2);
+            const pk_half *halves =
+                j < head / 2 ? centre.first + j : centre.second + (j - head / 2);
             const pk_floats gap =
                 PK(fused)(PK(from_halves)(halves), PK(all)(-centre.unit), PK(load)(query + j));
             norms[i] = PK(fused)(gap, gap, norms[i]);
@@ -369,8 +375,8 @@ PK_INLINE void PK(add_span)(size_t size, unsigned bits, const uint8_t *planes, f
     }
 }
 
-/* The same for a part of a record. `head` stands for the values within the head; without it, the head
-   is passed over. */
+/* The same for a part of a record. `head` stands for the values within the head; without it, the
+   head is passed over. */
 PK_INLINE void PK(add_fine)(const pk_code *code, const pk_part *part, const uint8_t *fine,
                             float factor, const float *head, const float *values, float *out,
                             pk_floats *sums) {

@@ -16,14 +16,15 @@ PK_INLINE void WIDE(multiply_digits)(const uint8_t *matrix, const int16_t *value
                 const __m512i entries = _mm512_loadu_si512(matrix + 64 * i);
                 for (int d = rough; d < 2; d++) {
                     const uint32_t four = pk_read32((const uint8_t *)digits[d] + at + i / 2 * 4);
-                    totals[d][i] =
-                        _mm512_dpbusd_epi32(totals[d][i], entries, _mm512_set1_epi32((int32_t)four));
+                    totals[d][i] = _mm512_dpbusd_epi32(totals[d][i], entries,
+                                                       _mm512_set1_epi32((int32_t)four));
                 }
             }
         for (int i = 0; i < 2; i++) {
             const __m512i low = _mm512_add_epi32(totals[0][i], totals[0][i + 2]);
             const __m512i high = _mm512_add_epi32(totals[1][i], totals[1][i + 2]);
-            _mm512_storeu_si512(sums + row + 16 * i, _mm512_add_epi32(low, _mm512_slli_epi32(high, 8)));
+            _mm512_storeu_si512(sums + row + 16 * i,
+                                _mm512_add_epi32(low, _mm512_slli_epi32(high, 8)));
         }
     }
     pk_remove_bias(values, columns, rows, sums);
@@ -60,7 +61,8 @@ PK_INLINE __m512 WIDE(squared_gaps)(const pk_half *summary, const float *point, 
 PK_INLINE __m256 WIDE(eight_sums)(const __m512 *v) {
     __m512 pairs[4], fours[2];
     for (int i = 0; i < 4; i++)
-        pairs[i] = _mm512_unpacklo_ps(v[2 * i], v[2 * i + 1]) + _mm512_unpackhi_ps(v[2 * i], v[2 * i + 1]);
+        pairs[i] =
+            _mm512_unpacklo_ps(v[2 * i], v[2 * i + 1]) + _mm512_unpackhi_ps(v[2 * i], v[2 * i + 1]);
     for (int i = 0; i < 2; i++)
         fours[i] = _mm512_shuffle_ps(pairs[2 * i], pairs[2 * i + 1], 0x44) +
                    _mm512_shuffle_ps(pairs[2 * i], pairs[2 * i + 1], 0xee);
@@ -91,7 +93,8 @@ PK_LOOP void WIDE(score)(const pk_half *summaries, size_t width, const float *po
 
 PK_LOOP void WIDE(score_sketches)(const int16_t *sketches, size_t buckets, const int16_t *point,
                                   int32_t *restrict scores, int32_t *restrict least) {
-    __m512i pairs[PK_SKETCH / 2], lows[2] = {_mm512_loadu_si512(least), _mm512_loadu_si512(least + 16)};
+    __m512i pairs[PK_SKETCH / 2],
+        lows[2] = {_mm512_loadu_si512(least), _mm512_loadu_si512(least + 16)};
     for (int i = 0; i < PK_SKETCH / 2; i++)
         pairs[i] = _mm512_set1_epi32((int32_t)pk_read32((const uint8_t *)(point + 2 * i)));
     for (; buckets; buckets--, scores += PK_BUCKET) {
@@ -111,12 +114,14 @@ PK_LOOP void WIDE(score_sketches)(const int16_t *sketches, size_t buckets, const
     for (int i = 0; i < 2; i++) _mm512_storeu_si512(least + 16 * i, lows[i]);
 }
 
-PK_LOOP size_t WIDE(mark_within)(const int32_t *scores, size_t buckets, int32_t cut, uint32_t *marks) {
+PK_LOOP size_t WIDE(mark_within)(const int32_t *scores, size_t buckets, int32_t cut,
+                                 uint32_t *marks) {
     const __m512i most = _mm512_set1_epi32(cut);
     size_t count = 0;
     for (size_t bucket = 0; bucket < buckets; bucket++, scores += PK_BUCKET) {
-        marks[bucket] = _mm512_kunpackw(_mm512_cmpge_epi32_mask(most, _mm512_loadu_si512(scores + 16)),
-                                        _mm512_cmpge_epi32_mask(most, _mm512_loadu_si512(scores)));
+        marks[bucket] =
+            _mm512_kunpackw(_mm512_cmpge_epi32_mask(most, _mm512_loadu_si512(scores + 16)),
+                            _mm512_cmpge_epi32_mask(most, _mm512_loadu_si512(scores)));
         count += (size_t)_mm_popcnt_u32(marks[bucket]);
     }
     return count;
@@ -128,7 +133,8 @@ PK_LOOP void WIDE(round_query)(const pk_code *code, const float *query, pk_centr
     if (code->head != PK_GROUP) return PK(round_query)(code, query, centre, out);
     __m512 weighted[8], norms[2] = {{0}};
     for (int i = 0; i < 8; i++) {
-        const __m512 halves = WIDE(from_halves)((i < 4 ? centre.first : centre.second) + i % 4 * 16);
+        const __m512 halves =
+            WIDE(from_halves)((i < 4 ? centre.first : centre.second) + i % 4 * 16);
         const __m512 gap =
             _mm512_fnmadd_ps(halves, _mm512_set1_ps(centre.unit), _mm512_loadu_ps(query + 16 * i));
         norms[i & 1] = _mm512_fmadd_ps(gap, gap, norms[i & 1]);
@@ -142,7 +148,8 @@ PK_LOOP void WIDE(round_query)(const pk_code *code, const float *query, pk_centr
         for (int i = 0; i < 4; i++) lanes[i] = _mm512_cvtps_epi32(weighted[4 * half + i] * inverse);
         const __m512i bytes = _mm512_packs_epi16(_mm512_packs_epi32(lanes[0], lanes[1]),
                                                  _mm512_packs_epi32(lanes[2], lanes[3]));
-        const __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+        const __m512i order =
+            _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
         _mm512_store_si512(out->rounded + 64 * half, _mm512_permutexvar_epi32(order, bytes));
         totals = _mm512_dpbusd_epi32(totals, _mm512_set1_epi8(1), bytes);
     }
@@ -162,7 +169,8 @@ PK_INLINE __m512i WIDE(coarse_products)(const uint8_t *first, const uint8_t *sec
     const __m512i even = _mm512_set1_epi8(3), odd = _mm512_set1_epi8(12);
     __m512i sums = _mm512_dpbusd_epi32(_mm512_setzero_si512(), low & odd, query[1]);
     sums = _mm512_srai_epi32(_mm512_dpbusd_epi32(sums, high & odd, query[3]), 2);
-    return _mm512_dpbusd_epi32(_mm512_dpbusd_epi32(sums, low & even, query[0]), high & even, query[2]);
+    return _mm512_dpbusd_epi32(_mm512_dpbusd_epi32(sums, low & even, query[0]), high & even,
+                               query[2]);
 }
 
 PK_INLINE __m512i WIDE(fold)(__m512i a, __m512i b) {
@@ -174,7 +182,8 @@ PK_INLINE __m512i WIDE(fold)(__m512i a, __m512i b) {
 PK_INLINE __m512i WIDE(half_dots)(const uint8_t *records, const __m512i *query) {
     __m512i rows[4];
     for (int i = 0; i < 4; i++)
-        rows[i] = WIDE(coarse_products)(records + i * WIDE(RECORD), records + (i + 4) * WIDE(RECORD), query);
+        rows[i] = WIDE(coarse_products)(records + i * WIDE(RECORD),
+                                        records + (i + 4) * WIDE(RECORD), query);
     return WIDE(fold)(WIDE(fold)(rows[0], rows[1]), WIDE(fold)(rows[2], rows[3]));
 }
 
@@ -191,22 +200,25 @@ PK_LOOP uint64_t WIDE(scan)(const pk_code *code, const pk_scan_query *query, con
         const int row = __builtin_ctzll(left);
         const uint8_t *first = records + row * WIDE(RECORD), *second = first + 8 * WIDE(RECORD);
         const __m512i early = WIDE(half_dots)(first, parts);
-        __m512i late = early, factors = _mm512_castsi256_si512((__m256i)PK(coarse_factors)(first, WIDE(RECORD)));
+        __m512i late = early,
+                factors = _mm512_castsi256_si512((__m256i)PK(coarse_factors)(first, WIDE(RECORD)));
         if (left >> row & 0xff00) {
             late = WIDE(half_dots)(second, parts);
-            factors = _mm512_inserti64x4(factors, (__m256i)PK(coarse_factors)(second, WIDE(RECORD)), 1);
+            factors =
+                _mm512_inserti64x4(factors, (__m256i)PK(coarse_factors)(second, WIDE(RECORD)), 1);
         } else {
             factors = _mm512_zextsi256_si512(_mm512_castsi512_si256(factors));
         }
         if (next < end)
             for (int i = 0; i < 10; i++, next += 64) __builtin_prefetch(next);
-        const __m512 dots = _mm512_cvtepi32_ps(_mm512_add_epi32(_mm512_shuffle_i32x4(early, late, 0x88),
-                                                                _mm512_shuffle_i32x4(early, late, 0xdd)));
+        const __m512 dots = _mm512_cvtepi32_ps(_mm512_add_epi32(
+            _mm512_shuffle_i32x4(early, late, 0x88), _mm512_shuffle_i32x4(early, late, 0xdd)));
         const __m512 gains = (__m512)_mm512_slli_epi32(factors, 16);
         const __m512 norms = (__m512)(factors & _mm512_set1_epi32(~0xffff));
         const __m512 estimates = _mm512_fnmadd_ps(gains * step, dots - shift, norm + norms);
         _mm512_storeu_ps(out + row, estimates);
-        within |= (uint64_t)_mm512_cmp_ps_mask(estimates, _mm512_set1_ps(bound), _CMP_NGT_UQ) << row;
+        within |= (uint64_t)_mm512_cmp_ps_mask(estimates, _mm512_set1_ps(bound), _CMP_NGT_UQ)
+                  << row;
         left &= ~((uint64_t)0xffff << row);
     }
     ahead->start = next;
@@ -215,10 +227,12 @@ PK_LOOP uint64_t WIDE(scan)(const pk_code *code, const pk_scan_query *query, con
 
 PK_INLINE void WIDE(add_coarse)(const pk_code *code, const uint8_t *coarse, float factor,
                                 const float *values, float *out) {
-    const __m512 levels = _mm512_setr4_ps(-1.5f, -0.5f, 0.5f, 1.5f) * (factor * pk_coarse_step(code, coarse));
+    const __m512 levels =
+        _mm512_setr4_ps(-1.5f, -0.5f, 0.5f, 1.5f) * (factor * pk_coarse_step(code, coarse));
     for (size_t group = 0; group < code->head; group += PK_GROUP)
         for (size_t i = 0; i < PK_BLOCK; i += 16) {
-            __m512i bytes = _mm512_cvtepu8_epi32(_mm_loadu_si128((const __m128i *)(coarse + group / 4 + i)));
+            __m512i bytes =
+                _mm512_cvtepu8_epi32(_mm_loadu_si128((const __m128i *)(coarse + group / 4 + i)));
             for (size_t at = group + i; at < group + PK_GROUP; at += PK_BLOCK) {
                 _mm512_storeu_ps(out + at, _mm512_fmadd_ps(_mm512_permutevar_ps(levels, bytes),
                                                            _mm512_loadu_ps(code->weights + at),
@@ -243,12 +257,14 @@ PK_INLINE __m512 WIDE(level_values)(__m512 levels, unsigned bits) {
     return t * (PK_LEVELS[bits].linear + PK_LEVELS[bits].cubic * t * t);
 }
 
-/* Up to five bits, the levels' values are looked up in registers. The fifth bit chooses the pair. */
+/* Up to five bits, the levels' values are looked up in registers. The fifth bit chooses the pair.
+ */
 PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes, float scale,
                               const float *values, float *out, __m512 *sums) {
-    const __m512 first = bits == 1   ? (__m512){0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3}
-                         : bits == 2 ? (__m512){0, 1, 2, 3, 4, 5, 6, 7, 0, 1, 2, 3, 4, 5, 6, 7}
-                                     : (__m512){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    const __m512 first = bits == 1 ? (__m512){0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3}
+                         : bits == 2
+                             ? (__m512){0, 1, 2, 3, 4, 5, 6, 7, 0, 1, 2, 3, 4, 5, 6, 7}
+                             : (__m512){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     __m512 tables[4];
     for (int i = 0; i < 4; i++) tables[i] = WIDE(level_values)(first + 16 * (float)i, bits);
     uint64_t path = 0;
@@ -264,7 +280,8 @@ PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes,
         for (int i = 0; i < 2; i++, levels = _mm512_srli_epi32(levels, 16)) {
             __m512 sum = _mm512_loadu_ps(values + at + 16 * i), found;
             if (bits > 5)
-                found = WIDE(level_values)(_mm512_cvtepi32_ps(levels & _mm512_set1_epi32((2 << bits) - 1)), bits);
+                found = WIDE(level_values)(
+                    _mm512_cvtepi32_ps(levels & _mm512_set1_epi32((2 << bits) - 1)), bits);
             else if (bits > 3) found = _mm512_permutex2var_ps(tables[0], levels, tables[1]);
             else found = _mm512_permutexvar_ps(levels, tables[0]);
             if (bits == 5)

@@ -35,8 +35,8 @@ typedef struct {
     rsr_matrix originals;
     rsr_distance_fn distance;
     /* The searches that will still ask for their pages ahead, or -1 if the last one was slow but
-       read nothing from the disk. Threads share this hint without a lock;
-       a lost update costs only time. */
+       read nothing from the disk. Threads share this hint without a lock; a lost update costs
+       only time. */
     int cold_searches;
 } pk_index;
 
@@ -91,7 +91,8 @@ static inline void pk_add_centre(const pk_index *index, size_t leaf, const pk_pa
         kernels->recentre(values + half, centre.second, -sign * centre.unit, half, out + half);
     }
     if (part->stop > index->code.head)
-        kernels->add_decoded(&index->code, part, NULL, pk_centre_tail(index, leaf), sign, values, out);
+        kernels->add_decoded(&index->code, part, NULL, pk_centre_tail(index, leaf), sign, values,
+                             out);
 }
 
 static inline size_t pk_locator_bits(size_t rows) {

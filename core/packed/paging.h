@@ -57,7 +57,9 @@ static inline long pk_disk_reads(void) {
 
 static inline int64_t pk_microseconds(void) {
     struct timespec now;
-    return clock_gettime(CLOCK_MONOTONIC, &now) ? 0 : (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+    return clock_gettime(CLOCK_MONOTONIC, &now)
+               ? 0
+               : (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
 #endif

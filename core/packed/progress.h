@@ -33,7 +33,8 @@ static inline size_t pk_candidate_room(size_t shortlist) { return 2 * shortlist 
 /* Finishes the coordinates before `stop`, a multiple of PK_BLOCK. */
 static inline void pk_rotate_to(pk_search *s, size_t stop) {
     if (stop <= s->finished) return;
-    pk_multiply_rows(s->index->tree.kernels, &s->index->basis, s->fixed, s->finished, stop, s->rotated);
+    pk_multiply_rows(s->index->tree.kernels, &s->index->basis, s->fixed, s->finished, stop,
+                     s->rotated);
     s->finished = stop;
 }
 

@@ -107,7 +107,7 @@ static void choose_rounding(pk_search *s) {
     if (pk_rough_error(s->fixed, width) < ROUGH_SHARE * nearest) pk_roughen(s->fixed, width);
 }
 
-/* A row's own error counts in its favour, so that a stored row is never dropped as its own query. */
+/* A row's own error counts in its favour, so that a stored row always finds itself. */
 static void drop_far(pk_search *s, size_t part) {
     const size_t rank = pk_greater(s->plan.k, PK_CURVE_K);
     if (s->count <= rank) return;
@@ -158,7 +158,8 @@ static int rank_by_originals(pk_search *s) {
     for (size_t done = 0, size; done < s->count; done += size) {
         size = pk_lesser(s->count - done, RSR_BATCH);
         for (size_t i = 0; i < size; i++)
-            if ((batch[i] = index->positions[pk_number(s->candidates[done + i])]) >= index->rows) return PK_BAD_ROW;
+            if ((batch[i] = index->positions[pk_number(s->candidates[done + i])]) >= index->rows)
+                return PK_BAD_ROW;
         if (s->cold) rsr_request(&index->originals, batch, size);
         rsr_rank(&s->nearest, index->distance, s->query, &index->originals, batch, size, 0);
     }

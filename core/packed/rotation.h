@@ -24,7 +24,8 @@ static inline void pk_roughen(pk_fixed *vector, size_t width) {
     vector->rough = 1;
 }
 
-static inline void pk_fix(const pk_kernels *kernels, const float *vector, size_t width, pk_fixed *out) {
+static inline void pk_fix(const pk_kernels *kernels, const float *vector, size_t width,
+                          pk_fixed *out) {
     out->step = kernels->to_fixed(vector, width, out->values), out->rough = 0;
 }
 
@@ -36,18 +37,20 @@ static inline void pk_multiply_rows(const pk_kernels *kernels, const pk_basis *b
     const float step = vector->step;
     kernels->multiply(basis->matrix + first * basis->width, vector->values, basis->width,
                       last - first, vector->rough, sums + first);
-    for (size_t i = first; i < last; i++) out[i] = (float)(int32_t)sums[i] * basis->scales[i] * step;
+    for (size_t i = first; i < last; i++)
+        out[i] = (float)(int32_t)sums[i] * basis->scales[i] * step;
 }
 
 /* The first `wanted` rows of the matrix, times a vector of the basis' width. `out` may be it. */
-static inline void pk_multiply(const pk_kernels *kernels, const pk_basis *basis, const float *vector,
-                               size_t wanted, float *out) {
+static inline void pk_multiply(const pk_kernels *kernels, const pk_basis *basis,
+                               const float *vector, size_t wanted, float *out) {
     pk_fixed fixed;
     pk_fix(kernels, vector, basis->width, &fixed);
     pk_multiply_rows(kernels, basis, &fixed, 0, wanted, out);
 }
 
-static inline void pk_subtract_mean(const pk_basis *basis, const float *vector, float *restrict out) {
+static inline void pk_subtract_mean(const pk_basis *basis, const float *vector,
+                                    float *restrict out) {
     for (size_t i = 0; i < basis->dimension; i++) out[i] = vector[i] - basis->mean[i];
     for (size_t i = basis->dimension; i < basis->width; i++) out[i] = 0;
 }

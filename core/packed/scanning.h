@@ -13,10 +13,11 @@
 
 #define TOUCHED_AHEAD 16 /* leaves */
 
-/* Leaves from the shortlist's length to `most` candidates, in their order. */
+/* Keeps the nearest candidates in their order: a shortlist of them, or up to `most`. */
 static void trim(pk_search *s, size_t most) {
     if (s->count <= most) return;
-    const pk_key cut = s->index->tree.kernels->cut_keys(s->candidates, s->count, s->shortlist, most);
+    const pk_key cut =
+        s->index->tree.kernels->cut_keys(s->candidates, s->count, s->shortlist, most);
     s->count = pk_move_below(s->candidates, s->count, cut);
     s->bound = pk_score(cut);
 }
@@ -25,8 +26,8 @@ static void scan_slots(pk_search *s, const pk_scan_query *query, size_t leaf, si
                        uint64_t wanted, pk_range *ahead) {
     const pk_index *index = s->index;
     float estimates[64 + 16];
-    wanted = index->tree.kernels->scan(&index->code, query, pk_coarse_at(index, leaf, first), wanted,
-                                       s->bound, ahead, estimates);
+    wanted = index->tree.kernels->scan(&index->code, query, pk_coarse_at(index, leaf, first),
+                                       wanted, s->bound, ahead, estimates);
     size_t count = s->count;
     for (; wanted; wanted &= wanted - 1) {
         const size_t i = (size_t)__builtin_ctzll(wanted);
@@ -49,7 +50,8 @@ static int scan_leaf(pk_search *s, size_t leaf, pk_range ahead) {
         }
         if (!wanted) continue;
         if (s->examined == before)
-            index->tree.kernels->round_query(&index->code, s->rotated, pk_centre_of(index, leaf), &query);
+            index->tree.kernels->round_query(&index->code, s->rotated, pk_centre_of(index, leaf),
+                                             &query);
         s->examined += mask ? rsr_count_bits(wanted) : count;
         scan_slots(s, &query, leaf, first, wanted, &ahead);
     }
@@ -141,7 +143,8 @@ static int scan_nearest_leaves(pk_search *s) {
         status = pk_walk_on(&walk, pk_greater(SPREAD * (done + batch), PK_LEAST_SCORED));
         if (status != PK_OK) break;
         if (done) pk_select(walk.keys + done, walk.scored - done, batch);
-        status = done ? scan_leaves(s, walk.keys + done, batch) : scan_first_leaves(s, &walk, &batch);
+        status =
+            done ? scan_leaves(s, walk.keys + done, batch) : scan_first_leaves(s, &walk, &batch);
     }
     return status;
 }
@@ -160,7 +163,8 @@ static int scan_listed(pk_search *s) {
         for (size_t i = 0; i < size; i++) {
             const size_t slot = slots[done + i];
             const int within = i && pk_leaf_holds(index, leaf, slot);
-            if (!within && !pk_leaf_holds(index, leaf = pk_leaf_of(index, slot), slot)) return PK_BAD_LEAF;
+            if (!within && !pk_leaf_holds(index, leaf = pk_leaf_of(index, slot), slot))
+                return PK_BAD_LEAF;
             keys[i] = (pk_key)leaf << 32 | slot;
             pk_fetch(pk_coarse_at(index, leaf, slot));
             if (within) continue;
@@ -173,10 +177,11 @@ static int scan_listed(pk_search *s) {
         for (size_t i = 0; i < size;) {
             const pk_key first = keys[i];
             uint64_t wanted = 0;
-            for (; i < size && keys[i] - first < 64; i++) wanted |= (uint64_t)1 << (keys[i] - first);
+            for (; i < size && keys[i] - first < 64; i++)
+                wanted |= (uint64_t)1 << (keys[i] - first);
             if (rounded != first >> 32)
-                index->tree.kernels->round_query(&index->code, s->rotated,
-                                                 pk_centre_of(index, rounded = first >> 32), &query);
+                index->tree.kernels->round_query(
+                    &index->code, s->rotated, pk_centre_of(index, rounded = first >> 32), &query);
             scan_slots(s, &query, rounded, pk_number(first), wanted, &pending);
         }
     }

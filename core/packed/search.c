@@ -12,7 +12,8 @@
 #define WIDEST_SHORTLIST 4096
 
 /* One pass at a setting. A shortlist of all eligible rows needs no scan. */
-static int find(pk_search *s, rsr_plan plan, size_t shortlist, int64_t *positions, float *distances) {
+static int find(pk_search *s, rsr_plan plan, size_t shortlist, int64_t *positions,
+                float *distances) {
     s->plan = plan;
     s->shortlist = pk_greater(shortlist, plan.k);
     s->plan.effort = pk_lesser(pk_greater(plan.effort, s->shortlist), plan.eligible);
@@ -52,8 +53,8 @@ static size_t shortlist_of(const pk_index *index, const rsr_plan *plan) {
 
 /* A mask that refuses under a tenth of the rows is first tried on the hits of this search. */
 static rsr_plan without_mask(const pk_index *index, const rsr_plan *plan) {
-    return (rsr_plan){pk_lesser(plan->k + plan->k / 4 + 3, index->rows), plan->effort + plan->effort / 4,
-                      index->rows, NULL, NULL};
+    return (rsr_plan){pk_lesser(plan->k + plan->k / 4 + 3, index->rows),
+                      plan->effort + plan->effort / 4, index->rows, NULL, NULL};
 }
 
 /* The most hits and the longest shortlist that any pass of a search has. */
@@ -98,8 +99,8 @@ static pk_search begin(const pk_index *index, limits most, const float *query, c
         s.fixed = fixed, s.finished = 0;
         pk_rotate_to(&s, index->code.head);
     } else {
-        pk_rotate(index->tree.kernels, &index->basis, query, 1, index->fine ? width : index->code.head,
-                  floats, NULL);
+        pk_rotate(index->tree.kernels, &index->basis, query, 1,
+                  index->fine ? width : index->code.head, floats, NULL);
     }
     return s;
 }
@@ -114,15 +115,19 @@ static int find_masked(pk_search *s, rsr_plan plan, limits most, int64_t *spare,
     size_t shortlist = shortlist_of(index, &plan);
     if (plan.eligible >= index->rows - index->rows / 10 && shortlist < plan.eligible) {
         const rsr_plan wider = without_mask(index, &plan);
-        const int status = find(s, wider, pk_lesser(rsr_packed_shortlist(index->balance, wider.effort, wider.k),
-                                                 most.shortlist), spare, former);
+        const int status = find(
+            s, wider,
+            pk_lesser(rsr_packed_shortlist(index->balance, wider.effort, wider.k), most.shortlist),
+            spare, former);
         if (status != PK_OK) return status;
         size_t found = 0;
         for (size_t i = 0; i < wider.k && found < plan.k; i++)
-            if (rsr_allows(plan.mask, (size_t)spare[i])) positions[found] = spare[i], distances[found++] = former[i];
+            if (rsr_allows(plan.mask, (size_t)spare[i]))
+                positions[found] = spare[i], distances[found++] = former[i];
         if (found == plan.k) return PK_OK;
     }
-    if (shortlist >= plan.eligible / WIDENING) shortlist = plan.eligible; /* as a second pass would */
+    if (shortlist >= plan.eligible / WIDENING)
+        shortlist = plan.eligible; /* as a second pass would */
     for (int pass = 0;; pass++) {
         const int status = find(s, plan, shortlist, positions, distances);
         if (status != PK_OK || shortlist >= plan.eligible) return status;
@@ -176,8 +181,8 @@ rsr_status rsr_packed_search(void *state, const rsr_plan *plan, const float *que
     const int code = plan->mask ? find_masked(&s, *plan, most, spare, positions, distances)
                                 : find(&s, *plan, shortlist_of(index, plan), positions, distances);
     const int next = hint && pk_disk_reads() != reads ? COLD_SEARCHES
-                     : hint > 1                       ? hint - 1
-                                                      : -(pk_microseconds() - start > SLOW_MICROSECONDS);
+                     : hint > 1 ? hint - 1
+                                : -(pk_microseconds() - start > SLOW_MICROSECONDS);
     if (next != hint) __atomic_store_n(&index->cold_searches, next, __ATOMIC_RELAXED);
     return rsr_packed_status(code, error);
 }

@@ -16,7 +16,8 @@
 /* Marks the lowest `wanted` scores, and up to half as many more. Ties may add to those. */
 static inline void pk_mark_nearest(const pk_kernels *kernels, const int32_t *scores, size_t buckets,
                                    int32_t guess, size_t wanted, uint32_t *marks) {
-    int64_t low = -1, high = INT32_MAX; /* too few lie within the one, and enough within the other */
+    int64_t low = -1,
+            high = INT32_MAX; /* too few lie within the one, and enough within the other */
     for (int64_t cut = guess; high - low > 1;) {
         const size_t count = kernels->mark_within(scores, buckets, (int32_t)cut, marks);
         if (count >= wanted && count <= wanted + wanted / 2) return;
@@ -34,12 +35,16 @@ static inline void pk_mark_nearest(const pk_kernels *kernels, const int32_t *sco
 static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted) {
     const pk_tree *tree = walk->tree;
     int32_t *scores = (int32_t *)(walk->branches + tree->buckets);
-    uint32_t *marks = (uint32_t *)scores + tree->buckets * PK_BUCKET, *numbers = marks + tree->buckets;
+    uint32_t *marks = (uint32_t *)scores + tree->buckets * PK_BUCKET,
+             *numbers = marks + tree->buckets;
     int16_t point[PK_SKETCH];
     int32_t least[PK_BUCKET], guess = 0;
     for (size_t i = 0; i < PK_SKETCH; i++) {
         const float value = walk->point[i] * PK_SKETCH_STEPS, most = PK_MOST_SKETCHED;
-        point[i] = (int16_t)pk_bits((value > most ? most : value < -most ? -most : value) + PK_ROUNDER);
+        point[i] = (int16_t)pk_bits((value > most    ? most
+                                     : value < -most ? -most
+                                                     : value) +
+                                    PK_ROUNDER);
     }
     for (size_t i = 0; i < PK_BUCKET; i++) least[i] = INT32_MAX;
 
@@ -48,11 +53,13 @@ static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted
     size_t buckets = 0;
     pk_branch here;
     for (size_t branches = 0;
-         walk->waiting && (branches < PK_LEAST_BRANCHES || buckets * PK_BUCKET < sketched); branches++) {
+         walk->waiting && (branches < PK_LEAST_BRANCHES || buckets * PK_BUCKET < sketched);
+         branches++) {
         if (pk_next_branch(walk, all ? tree->buckets : PK_BRANCH_BUCKETS, &here) != PK_OK)
             return PK_BAD_NODE;
         tree->kernels->score_sketches(tree->sketches + (size_t)here.low * PK_BUCKET * PK_SKETCH,
-                                      here.high - here.low, point, scores + buckets * PK_BUCKET, least);
+                                      here.high - here.low, point, scores + buckets * PK_BUCKET,
+                                      least);
         for (uint32_t bucket = here.low; bucket < here.high; bucket++) numbers[buckets++] = bucket;
     }
     /* Some hundred scores lie below the highest of these. */

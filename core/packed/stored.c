@@ -6,7 +6,8 @@
 rsr_status rsr_packed_status(int code, rsr_error *error) {
     switch (code) {
     case PK_OK: return RSR_OK;
-    case PK_BAD_NODE: return rsr_damaged(error, "a node of its tree names a leaf that is not there");
+    case PK_BAD_NODE:
+        return rsr_damaged(error, "a node of its tree names a leaf that is not there");
     case PK_BAD_LEAF: return rsr_damaged(error, "its leaves do not fit its rows");
     case PK_BAD_ROW: return rsr_damaged(error, "a leaf names a row that is not there");
     case PK_LOST_ROW: return rsr_damaged(error, "its leaves do not hold each row once");
@@ -30,7 +31,8 @@ static int locate_directly(const pk_index *index, const uint32_t *positions, siz
             __builtin_prefetch(index->positions + slot);
         const size_t first = window_of(index, positions[i]);
         if (first >= index->rows) return PK_LOST_ROW;
-        const uint32_t size = (uint32_t)(index->rows - first < PK_WINDOW ? index->rows - first : PK_WINDOW);
+        const uint32_t size =
+            (uint32_t)(index->rows - first < PK_WINDOW ? index->rows - first : PK_WINDOW);
         const uint32_t *window = index->positions + first, wanted = positions[i];
         uint32_t found = 0; /* PK_WINDOW + the place, for each match; a sum needs no branch */
         for (uint32_t at = 0; at < size; at++) found += window[at] == wanted ? PK_WINDOW + at : 0;
@@ -58,7 +60,8 @@ static int locate_by_pass(const pk_index *index, const uint32_t *positions, size
         /* Each position is at least one above the last, which pins a dense list's place. */
         size_t at = most - position < count ? count - 1 - (most - position) : 0;
         size_t left = (position - least < count ? position - least + 1 : count) - at;
-        for (; left > 1; left -= left / 2) at += positions[at + left / 2] <= position ? left / 2 : 0;
+        for (; left > 1; left -= left / 2)
+            at += positions[at + left / 2] <= position ? left / 2 : 0;
         if (positions[at] == position) slots[at] = (uint32_t)slot;
     }
     for (size_t i = 0; i < count; i++)
@@ -71,8 +74,9 @@ rsr_status rsr_packed_locate(const void *state, const uint32_t *positions, size_
     const pk_index *index = state;
     if (!count) return RSR_OK;
     const int run = count > index->rows / 8 && positions[count - 1] - positions[0] < count;
-    return rsr_packed_status(
-        (index->locators && !run ? locate_directly : locate_by_pass)(index, positions, count, slots), error);
+    return rsr_packed_status((index->locators && !run ? locate_directly : locate_by_pass)(
+                                 index, positions, count, slots),
+                             error);
 }
 
 rsr_status rsr_packed_decode(const void *state, const uint32_t *slots, size_t count, float *rotated,
@@ -148,12 +152,14 @@ static int read_metadata(rsr_json meta, int coded, pk_index *index, pk_span *spa
         return 0;
     lay_out_spans(basis, spans);
     if (!rsr_json_size(rsr_json_member(meta, "leaves"), 1, index->rows, &tree->leaves) ||
-        !rsr_json_size(rsr_json_member(meta, "reflections"), 0, basis->dimension - 1, &basis->reflections) ||
+        !rsr_json_size(rsr_json_member(meta, "reflections"), 0, basis->dimension - 1,
+                       &basis->reflections) ||
         !rsr_json_size(rsr_json_member(meta, "head"), PK_GROUP, basis->width, &code->head) ||
         !rsr_json_number(rsr_json_member(meta, "unit"), 0x1p-101, 0x1p101, &unit) ||
         !rsr_json_number(rsr_json_member(meta, "growth"), 0, 2, &growth) ||
         !rsr_json_size(effort, 1, RSR_MAX_ROWS, &index->balance.effort) ||
-        !rsr_json_size(rsr_json_next(balance, effort), 1, RSR_MAX_ROWS, &index->balance.shortlist) ||
+        !rsr_json_size(rsr_json_next(balance, effort), 1, RSR_MAX_ROWS,
+                       &index->balance.shortlist) ||
         (coded && !read_bits(rsr_json_member(meta, "bits"), spans, basis->span_count)))
         return 0;
     index->unit = (float)unit, index->growth = (float)growth;
@@ -161,12 +167,15 @@ static int read_metadata(rsr_json meta, int coded, pk_index *index, pk_span *spa
     pk_measure(code);
     tree->width = code->head / 2, tree->buckets = (tree->leaves + PK_BUCKET - 1) / PK_BUCKET;
     return read_cutoffs(rsr_json_member(meta, "cutoffs"), index) &&
-           basis->reflections % PK_SET == 0 && code->head <= PK_MAX_HEAD && !(code->head & (code->head - 1));
+           basis->reflections % PK_SET == 0 && code->head <= PK_MAX_HEAD &&
+           !(code->head & (code->head - 1));
 }
 
-#define MAP(field, name, count, size) ((field) = rsr_map_section(file, "packed/" name, count, size, error))
+#define MAP(field, name, count, size)                                                              \
+    ((field) = rsr_map_section(file, "packed/" name, count, size, error))
 
-static int map_basis(const rsr_file *file, int matrix, size_t outputs, pk_basis *basis, rsr_error *error) {
+static int map_basis(const rsr_file *file, int matrix, size_t outputs, pk_basis *basis,
+                     rsr_error *error) {
     if (!MAP(basis->mean, "mean", basis->dimension, sizeof(float))) return 0;
     if (matrix)
         return MAP(basis->scales, "scales", outputs, sizeof(float)) &&
@@ -183,14 +192,17 @@ static int map_rows(const rsr_file *file, int coded, pk_index *index, rsr_error 
            MAP(tree->nodes, "nodes", tree->buckets - 1, sizeof(pk_node)) &&
            MAP(tree->summaries, "summaries", leaves, tree->width * sizeof(pk_half)) &&
            (!rsr_find_section(file, "packed/sketches") ||
-            MAP(tree->sketches, "sketches", tree->buckets, PK_BUCKET * PK_SKETCH * sizeof(int16_t))) &&
+            MAP(tree->sketches, "sketches", tree->buckets,
+                PK_BUCKET * PK_SKETCH * sizeof(int16_t))) &&
            MAP(index->starts, "starts", leaves + 1, sizeof(uint32_t)) &&
            MAP(index->positions, "numbers", rows, sizeof(uint32_t)) &&
            (!rsr_find_section(file, "packed/locators") ||
             MAP(index->locators, "locators", pk_locator_bytes(index->rows), 1)) &&
-           MAP(index->coarse, "coarse", rows + PK_CENTRE_RECORDS * leaves + PK_OVERREAD, code->coarse_size) &&
+           MAP(index->coarse, "coarse", rows + PK_CENTRE_RECORDS * leaves + PK_OVERREAD,
+               code->coarse_size) &&
            (coded ? MAP(index->fine, "fine", rows + leaves, code->fine_size) != NULL
-                  : MAP(index->originals.values, "originals", rows, index->basis.dimension * sizeof(float)) != NULL);
+                  : MAP(index->originals.values, "originals", rows,
+                        index->basis.dimension * sizeof(float)) != NULL);
 }
 
 rsr_status rsr_open_packed(const rsr_file *file, rsr_json meta, int kernel, rsr_layout *layout,
@@ -200,7 +212,8 @@ rsr_status rsr_open_packed(const rsr_file *file, rsr_json meta, int kernel, rsr_
     pk_basis *basis = &index->basis;
     const int coded = !rsr_json_is(rsr_json_member(meta, "bits"), "null");
     const int matrix = rsr_json_is(rsr_json_member(meta, "matrix"), "true");
-    if (!read_metadata(meta, coded, index, (pk_span *)(index + 1)) || (matrix && basis->width > PK_MAX_MATRIX))
+    if (!read_metadata(meta, coded, index, (pk_span *)(index + 1)) ||
+        (matrix && basis->width > PK_MAX_MATRIX))
         return rsr_bad_metadata(error);
     if (!map_basis(file, matrix, coded ? basis->width : index->code.head, basis, error) ||
         !map_rows(file, coded, index, error))

@@ -24,7 +24,8 @@ typedef struct {
     size_t leaves, width, buckets;
 } pk_tree;
 
-/* Reorders `order` so that its first `rank` points are the ones below the plane. Returns the offset. */
+/* Reorders `order` so that its first `rank` points are the ones below the plane. Returns the
+ * offset. */
 static inline float pk_split(const pk_kernels *kernels, const pk_half *points, size_t width,
                              const uint32_t *anchors, uint32_t *order, size_t count, size_t rank,
                              pk_key *keys) {
@@ -54,7 +55,8 @@ typedef struct {
     size_t scored, waiting;
 } pk_walk;
 
-/* After those come, for the sketches, a score for each place of a bucket, its marks and its number. */
+/* After those come, for the sketches, a score for each place of a bucket, its marks and its number.
+ */
 static inline size_t pk_walk_bytes(const pk_tree *tree) {
     return tree->leaves * sizeof(pk_key) +
            tree->buckets * (sizeof(pk_branch) + (PK_BUCKET + 2) * sizeof(int32_t));
@@ -130,9 +132,10 @@ static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
 }
 
 /* Moves the leaves to scan to the front of `keys`, the nearest few first, and returns how many they
-   are: `usual` for a usual query. One with few leaves about as near as its nearest needs fewer, and one with many
-   needs more. So the cut is a distance: that of leaf number PK_REFERENCE_RANK, times what a usual query's
-   distances grow by from there. `growth` is the power of the rank by which they do. */
+   are: `usual` for a usual query. One with few leaves about as near as its nearest needs fewer, and
+   one with many needs more. So the cut is a distance: that of leaf number PK_REFERENCE_RANK, times
+   what a usual query's distances grow by from there. `growth` is the power of the rank by which
+   they do. */
 #define PK_REFERENCE_RANK 8
 static inline size_t pk_choose_leaves(const pk_tree *tree, pk_key *keys, size_t count, size_t usual,
                                       float growth) {

@@ -313,7 +313,7 @@ index_options = heading(
         help="Packed: also store the originals, for exact ranks.",
     ),
     _option("--trees", int, "N", "Forest: how many trees.  [default: 10]"),
-    _option("--leaf-size", int, "N", "Most rows in a leaf.  [forest: 50]"),
+    _option("--leaf-size", int, "N", "Rows in a leaf.  [default: 96; forest: 50]"),
     _option("--candidates", int, "K", "Forest: anchor pairs optimised at each node.  [default: 4]"),
     _option("--seed", int, "N", "One seed gives one file.  [default: 0]"),
 )

@@ -35,7 +35,8 @@ static float noise(void) { return (float)draw() / (1 << 23) - 1; }
 
 static pk_basis make_basis(void) {
     static float whole[MIRRORS][WIDTH];
-    const pk_basis basis = {DIMENSION, WIDTH, MIRRORS, SPANS, mean, normals, pivots, spans, NULL, NULL};
+    const pk_basis basis = {DIMENSION, WIDTH,  MIRRORS, SPANS, mean,
+                            normals,   pivots, spans,   NULL,  NULL};
     for (size_t j = 0; j < MIRRORS; j++) {
         whole[j][j] = pivots[j].element = 900;
         for (size_t i = j + 1; i < DIMENSION; i++)
@@ -76,11 +77,22 @@ static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome 
     static pk_half summaries[LEAVES * PK_MAX_HEAD / 2];
     static uint32_t starts[LEAVES + 1], numbers[ROWS];
     static uint64_t room[4096] __attribute__((aligned(64)));
-    pk_index index = {.basis = basis, .rows = ROWS, .unit = 0.125f, .growth = 0.1f, .starts = starts,
-                      .code = {.width = WIDTH, .head = head, .span_count = SPANS, .spans = spans,
+    pk_index index = {.basis = basis,
+                      .rows = ROWS,
+                      .unit = 0.125f,
+                      .growth = 0.1f,
+                      .starts = starts,
+                      .cutoffs = {1.5f, 1.2f},
+                      .balance = {ROWS / 2, 3 * K},
+                      .code = {.width = WIDTH,
+                               .head = head,
+                               .span_count = SPANS,
+                               .spans = spans,
                                .weights = weights},
                       .tree = {kernels, summaries, NULL, nodes, LEAVES, head / 2, 3},
-                      .positions = numbers, .coarse = out->coarse, .fine = out->fine};
+                      .positions = numbers,
+                      .coarse = out->coarse,
+                      .fine = out->fine};
     pk_measure(&index.code);
     memset(out, 0, sizeof *out);
     for (uint32_t row = 0; row < ROWS; row++) numbers[row] = row;
@@ -99,7 +111,7 @@ static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome 
         }
     }
     for (size_t query = 0; query <= QUERIES; query++) {
-        const pk_setting setting = {query ? ROWS / 2 : ROWS, 2 * K};
+        const pk_setting setting = {query ? ROWS / 2 : ROWS, 3 * K};
         REQUIRE(rsr_packed_trial_size(&index, K, setting) <= sizeof room);
         REQUIRE(rsr_packed_trial(&index, K, setting, vectors[ROWS - 1 + query], NULL, room,
                                  out->rows[query], out->distances[query], NULL) == RSR_OK);
@@ -119,7 +131,51 @@ static void compare(int kernel, const outcome *found, const outcome *scalar) {
     for (size_t query = 0; query <= QUERIES; query++)
         for (size_t i = 0; i < K; i++)
             REQUIRE(fabsf(found->distances[query][i] - scalar->distances[query][i]) < 1e-2f);
-    for (size_t i = 0; i < DIMENSION; i++) REQUIRE(fabsf(found->restored[i] - scalar->restored[i]) < 1e-3f);
+    for (size_t i = 0; i < DIMENSION; i++)
+        REQUIRE(fabsf(found->restored[i] - scalar->restored[i]) < 1e-3f);
+}
+
+/* The loops over whole numbers, which every kernel must get exactly right. */
+static void check_integers(const pk_kernels *kernels, const pk_basis *matrix) {
+    enum { BUCKETS = 3, PLACES = BUCKETS * PK_BUCKET, WANTED = 20 };
+    int16_t sketches[PLACES * PK_SKETCH], point[PK_SKETCH];
+    int32_t scores[PLACES], least[PK_BUCKET];
+    uint32_t marks[BUCKETS];
+    pk_key keys[PLACES];
+    for (size_t i = 0; i < PLACES * PK_SKETCH; i++)
+        sketches[i] = (int16_t)(noise() * PK_MOST_SKETCHED);
+    for (size_t i = 0; i < PK_SKETCH; i++) point[i] = i % 2 ? PK_MOST_SKETCHED : -PK_MOST_SKETCHED;
+    for (size_t i = 0; i < PK_BUCKET; i++) least[i] = INT32_MAX;
+    kernels->score_sketches(sketches, BUCKETS, point, scores, least);
+    pk_mark_nearest(kernels, scores, BUCKETS, least[0], WANTED, marks);
+    int32_t highest_marked = 0, lowest_unmarked = INT32_MAX, marked = 0;
+    for (size_t place = 0; place < PLACES; place++) {
+        const size_t bucket = place / PK_BUCKET, leaf = place % PK_BUCKET;
+        int32_t sum = 0;
+        for (size_t i = 0; i < PK_SKETCH; i++) {
+            const int32_t gap =
+                point[i] -
+                sketches[(bucket * PK_SKETCH + i / 2 * 2) * PK_BUCKET + 2 * leaf + i % 2];
+            sum += gap * gap;
+        }
+        REQUIRE(scores[place] == sum && least[leaf] <= sum);
+        if (marks[bucket] >> leaf & 1)
+            marked++, highest_marked = sum > highest_marked ? sum : highest_marked;
+        else lowest_unmarked = sum < lowest_unmarked ? sum : lowest_unmarked;
+        keys[place] = pk_key_of(place % 3 ? noise() : 0.5f, (uint32_t)place);
+    }
+    REQUIRE(marked >= WANTED && marked <= WANTED * 3 / 2 && highest_marked < lowest_unmarked);
+    for (size_t rank = 1; rank < PLACES; rank++)
+        REQUIRE(pk_move_below(keys, PLACES, kernels->cut_keys(keys, PLACES, rank, rank)) == rank);
+
+    pk_fixed fixed;
+    uint32_t sums[2][WIDTH];
+    for (size_t i = 0; i < WIDTH; i++)
+        fixed.values[i] = (int16_t)(i < 64 ? PK_MAX_FIXED : noise() * PK_MAX_FIXED);
+    pk_roughen(&fixed, WIDTH);
+    for (int rough = 0; rough < 2; rough++)
+        kernels->multiply(matrix->matrix, fixed.values, WIDTH, WIDTH, rough, sums[rough]);
+    REQUIRE(memcmp(sums[0], sums[1], sizeof sums[0]) == 0);
 }
 
 int main(void) {
@@ -143,5 +199,7 @@ int main(void) {
         }
         for (size_t i = 0; i < sizeof scalar; i++) digest = digest * 31 + ((uint8_t *)&scalar)[i];
     }
+    for (int kernel = 0; kernel <= rsr_best_kernel(); kernel++)
+        check_integers(pk_kernels_for(kernel), &matrix);
     printf("%s %016llx\n", rsr_kernel_name(rsr_best_kernel()), (unsigned long long)digest);
 }

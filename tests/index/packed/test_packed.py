@@ -76,6 +76,16 @@ def test_each_row_finds_itself_when_a_search_scores_few_of_the_leaves(path):
     assert (rows[:, 0] == np.arange(len(vectors))).mean() > 0.999
 
 
+def test_a_crowd_far_from_the_other_rows_is_searched_as_well_as_they_are(path):
+    """Such as open sea: its leaves are closer together than their sketches can tell."""
+    crowd, near_it = (embeddings(count, seed=count) * 1e-3 + 0.5 for count in (3000, 200))
+    vectors, others = np.vstack([embeddings(5000), crowd]), embeddings(200, seed=1)
+    index = EdgeANN.build(vectors, path, leaf_size=16, keep_vectors=True)
+    assert "packed/sketches" in index.info()["sections"]
+    for queries in (others, near_it):
+        assert recall_of(index.search(queries)[0], vectors, queries) >= 0.92
+
+
 def test_near_duplicates_do_not_flatter_the_calibration(queries, path):
     scenes = embeddings(1000)
     jitter = np.random.default_rng(2).normal(scale=0.01, size=(8, *scenes.shape))
