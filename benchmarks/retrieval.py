@@ -71,7 +71,7 @@ class Learning:
     def __init__(self, features: Path, home: Path) -> None:
         stored = open_features(features)
         self._vectors, self._home = stored.vectors(home), home
-        self._labels = pa.Table.from_batches(stored.records(home))["label"].to_pylist()
+        self._labels: list[str] = pa.Table.from_batches(stored.records(home))["label"].to_pylist()
 
     def gain(self, seed: int, hidden_classes: Iterable[str] = ()) -> float:
         """Among the unlabelled scenes; or, given classes that get no labels, of their scenes."""

@@ -294,42 +294,10 @@ PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes,
     }
 }
 
-PK_INLINE void WIDE(add_fine)(const pk_code *code, const pk_part *part, const uint8_t *fine,
-                              float factor, const float *head, const float *values, float *out,
-                              __m512 *sums) {
-    const uint8_t *steps = fine + part->scales_at, *planes = fine + part->planes_at;
-    for (const pk_span *span = code->spans + part->first; span < code->spans + part->last; span++) {
-        const float *from = span->start < code->head ? head : values;
-        const float scale = span->bits ? factor * pk_scale(fine[PK_EXPONENT_AT], *steps++) : 0;
-#define PK_ADD(bits)                                                                               \
-    WIDE(add_span)(span->size, bits, planes, scale, from + span->start,                            \
-                   sums ? NULL : out + span->start, sums)
-        if (from) switch (span->bits) {
-            case 0: PK_ADD(0); break;
-            case 1: PK_ADD(1); break;
-            case 2: PK_ADD(2); break;
-            case 3: PK_ADD(3); break;
-            case 4: PK_ADD(4); break;
-            case 5: PK_ADD(5); break;
-            default: PK_ADD(span->bits);
-        }
-#undef PK_ADD
-        planes += span->bits * span->size / 8;
-    }
-}
+typedef __m512 WIDE(lanes);
 
-PK_LOOP void WIDE(add_decoded)(const pk_code *code, const pk_part *part, const uint8_t *coarse,
-                               const uint8_t *fine, float sign, const float *values, float *out) {
-    const float factor = sign * pk_gain(fine);
-    if (coarse) WIDE(add_coarse)(code, coarse, factor, values, out);
-    WIDE(add_fine)(code, part, fine, factor, coarse ? out : NULL, values, out, NULL);
-}
+PK_INLINE float WIDE(total)(const __m512 *sums) { return _mm512_reduce_add_ps(sums[0] + sums[1]); }
 
-PK_LOOP float WIDE(distance)(const pk_code *code, const pk_part *part, const uint8_t *coarse,
-                             const uint8_t *fine, const float *query) {
-    float head[PK_MAX_HEAD] __attribute__((aligned(64)));
-    __m512 sums[2] = {{0}};
-    if (!part->first) WIDE(add_coarse)(code, coarse, -pk_gain(fine), query, head);
-    WIDE(add_fine)(code, part, fine, -pk_gain(fine), head, query, NULL, sums);
-    return _mm512_reduce_add_ps(sums[0] + sums[1]);
-}
+#define OWN WIDE
+#include "decoding.h"
+#undef OWN

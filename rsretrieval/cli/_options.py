@@ -57,7 +57,9 @@ def heading(title: str, *decorators: Callable[[Any], Any]) -> Callable[[Function
     return decorate
 
 
-def _option(flag: str, kind: Any, metavar: str | None, text: str, **more: Any) -> Any:
+def _option(
+    flag: str, kind: Any, metavar: str | None, text: str, **more: Any
+) -> Callable[[Function], Function]:
     return click.option(flag, type=kind, metavar=metavar, help=text, **more)
 
 

@@ -152,7 +152,7 @@ class Texts:
 
     @cached_property
     def _ends(self) -> NDArray[np.int32]:
-        return (np.frombuffer(self.blob, np.uint8) == END[0]).nonzero()[0].astype(np.int32)
+        return np.flatnonzero(np.frombuffer(self.blob, np.uint8) == END[0]).astype(np.int32)
 
     def pack(self) -> bytes:
         if not self.blob:

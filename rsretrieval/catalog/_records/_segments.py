@@ -177,7 +177,8 @@ class StoredBlock:
 
     def geometries(self, at: Positions) -> list[dict[str, Any] | None]:
         if self.segment.has_tree and len(at) == 1 and self.texts(SHAPE).take(at) == [LONE_POINT]:
-            box = self.segment.head(self.start + at[0])[2] or ()
+            if (box := self.segment.head(self.start + at[0])[2]) is None:
+                raise damaged("a point has no place")
             return [{"type": "Point", "coordinates": [box[0], box[1]]}]
         return self.footprints().geojson(at)
 

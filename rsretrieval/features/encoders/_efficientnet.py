@@ -86,7 +86,7 @@ def _unpickle(stream: io.BytesIO) -> Any:
     start = stream.tell()
     for count, (opcode, argument, _) in enumerate(pickletools.genops(stream)):
         # The unpickler would allocate as many memo slots as a damaged index asks for.
-        too_far = opcode.name.endswith("BINPUT") and argument > count
+        too_far = opcode.name.endswith("BINPUT") and (argument or 0) > count
         if too_far or not _OPCODES.fullmatch(opcode.name):
             raise pickle.UnpicklingError(f"{opcode.name} is not allowed here")
     length = stream.tell() - start

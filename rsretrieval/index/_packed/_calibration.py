@@ -179,13 +179,13 @@ def distance_growth(points: Floats, summaries: HalfBits, unit: float) -> float:
     near, far = REFERENCE_RANK, 8 * REFERENCE_RANK
     if len(summaries) < 2 * far:
         return 0
-    points = points[:_GROWTH_PROBES] / np.float64(unit)
-    nearest = np.empty((len(points), 0))
-    for span in spans(len(summaries), len(points)):
+    scaled = points[:_GROWTH_PROBES] / np.float64(unit)
+    nearest = np.empty((len(scaled), 0))
+    for span in spans(len(summaries), len(scaled)):
         part = from_halves(summaries[span]).astype(float)
-        squared = np.square(part).sum(axis=1) - 2 * points @ part.T
+        squared = np.square(part).sum(axis=1) - 2 * scaled @ part.T
         nearest = np.partition(np.hstack([nearest, squared]), (near, far))[:, : far + 1]
-    nearest += np.square(points).sum(axis=1, keepdims=True)
+    nearest += np.square(scaled).sum(axis=1, keepdims=True)
     ratios = nearest[:, far] / nearest[:, near].clip(1e-30)
     return round(min(2, math.log(max(1, float(np.median(ratios))), far / near)), 4)
 

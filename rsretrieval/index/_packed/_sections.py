@@ -88,7 +88,7 @@ class Stored:
         basis, arrays = self.model.basis, self.arrays
         tables = [arrays[name] for name in ("summaries", "nodes", "starts", "numbers", "coarse")]
         optional = map(arrays.get, ("fine", "originals", "sketches"))
-        return Scanner(basis.rotation, self.model.codec, basis.unit, growth, *tables, *optional)  # type: ignore[call-arg]
+        return Scanner(basis.rotation, self.model.codec, basis.unit, growth, *tables, *optional)
 
     def fault(self) -> str | None:
         """What is wrong with the tables that a compaction follows, if anything is."""
