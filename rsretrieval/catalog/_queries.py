@@ -20,7 +20,7 @@ from rsretrieval._threads import core_count, ordered_map
 from rsretrieval.catalog._hits import Hit
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets import Dataset, Footprint, Pixels, Scene, Window, open_dataset
-from rsretrieval.datasets.files import is_folder, is_url
+from rsretrieval.datasets.files import grant, is_folder, is_url
 from rsretrieval.datasets.pixels import (
     ReadOptions,
     ground_size_warning,
@@ -195,6 +195,9 @@ class Queries:
             is_id = snapshot.rows_of([name])
             hint = "It is a scene's id: give it as --id (id=)." if is_id else "Check the path."
             raise NotFoundError(f"The query {name!r} does not exist. {hint}")
+        # Being a query is not enough: a file of marks, which anyone may have written, names some.
+        if snapshot._allow_network and path.lower().endswith(".vrt"):
+            grant(path)
         cut = snapshot.cut_from([path])
         row = next((row for _, cut_at, row in cut if cut_at == window), None)
         recorded = (

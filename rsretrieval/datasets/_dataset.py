@@ -199,7 +199,7 @@ def open_dataset(
         years: Keep only these years.
         include: Keep only the images whose path matches one of these globs.
         exclude: Leave out the images whose path matches one of these globs.
-        allow_network: Also fetch what a manifest, or a STAC item that lies in a folder, refers to.
+        allow_network: Also fetch what a manifest, or a STAC item or VRT in a folder, refers to.
         image_root: Where a manifest's paths start, or where a scene table's imagery has moved.
         encoding: A manifest's code page, if it is neither UTF-8 nor UTF-16.
         date_format: How a manifest writes dates, such as "%d/%m/%Y", if its text leaves it open.

@@ -66,6 +66,8 @@ def load(source: Path | str, request: Request) -> Dataset:
             # A linked file keeps its own name, which is its scene's id.
             source = source.resolve() if source.is_dir() else source.parent.resolve() / source.name
             _check_places(source, request.image_root)
+            if request.allow_network or (source.suffix.lower() == ".vrt" and source.is_file()):
+                files.grant(str(source))
         request = replace(request, image_root=request.image_root and request.image_root.resolve())
         if isinstance(source, Path) and source.is_file() and is_scene_table(source):
             listed, settings = _open_scene_table(source, request)
@@ -109,8 +111,12 @@ def _open_scene_table(path: Path, request: Request) -> tuple[Dataset, dict[str, 
     table = read_scene_table(path, request.image_root)
     settings = _with_stored(path, request.settings, dict(table.settings))
     # The user has named the table, and so the STAC items and the URLs that it was prepared from.
-    paths = table._listing["path"]
-    named = pc.match_substring_regex(paths, r"^https?://|\.(geo)?json(/|$)", ignore_case=True)
+    paths, pattern = table._listing["path"], r"^https?://|\.(geo)?json(/|$)"
+    if request.allow_network or pc.count_distinct(paths).as_py() == 1:
+        pattern += r"|\.vrt$"  # One of many was found in a folder, and not named.
+    if request.allow_network:
+        files.grant(str(table.root))
+    named = pc.match_substring_regex(paths, pattern, ignore_case=True)
     for name in values_of(pc.unique(paths.filter(named))):
         files.grant(_stac.document_of(files.join(table.root, name)))
     listing = _filtered(table._listing, Globs(str(table.root), request.include, request.exclude))

@@ -36,10 +36,12 @@ from rsretrieval.datasets.files._http import (
     grant,
     grants,
     is_granted,
+    is_trusted,
     is_url,
     network_allowed,
     public_name,
     redact,
+    request_settings,
     restore_grants,
 )
 from rsretrieval.datasets.files._streams import Bytes, DiskFile, Joined, Part, as_file
@@ -58,6 +60,7 @@ __all__ = [
     "is_folder",
     "is_granted",
     "is_plain",
+    "is_trusted",
     "is_url",
     "join",
     "list_folder",
@@ -69,6 +72,7 @@ __all__ = [
     "public_name",
     "read_bytes",
     "redact",
+    "request_settings",
     "restore_grants",
 ]
 

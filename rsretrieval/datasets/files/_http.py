@@ -87,7 +87,7 @@ def address_of(name: str) -> str:
 
 
 def grant(path: str, *, asset: bool = False) -> None:
-    """Let this process fetch a URL, or the assets of a STAC document, that the user has named."""
+    """Let this process fetch a URL, or what a file or a folder's files refer to."""
     (_assets if asset else _sources).add(path)
 
 
@@ -95,12 +95,22 @@ def is_granted(path: str) -> bool:
     return path in _sources or path in _assets
 
 
+def is_trusted(path: str) -> bool:
+    """Whether a file may lead to any address, as a VRT that the user has named may."""
+    allowed = _allowed.get()
+    return bool(_granted_over(path)) if allowed is None else allowed
+
+
+def _granted_over(path: str) -> set[str]:
+    return _sources.intersection(itertools.accumulate(path.split("/"), "{}/{}".format))
+
+
 def grants(path: str | None = None) -> dict[str, str]:
     """What another process needs to read our sources, or only the scene at `path`.
 
     It holds secrets, so it must not be stored.
     """
-    names = list(_sources) if path is None else _sources & {path, path.rpartition("/")[0]}
+    names = list(_sources) if path is None else _granted_over(path)
     return {name: _addresses.get(name, "") for name in names}
 
 
@@ -147,17 +157,21 @@ def gdal_name(name: str) -> str:
     _, mark, query = address.partition("?")
     if len(secret := (mark + query).rpartition("/")[2]) > 3 and secret not in _last_levels:
         _last_levels.append(secret)
-    _redact_gdal_log()
     # GDAL remembers a passing fault for as long as it runs. A fragment, which is never sent,
     # makes each opening a new file to it.
     return f"/vsicurl/{address}#{next(_openings)}"
 
 
 def gdal_settings() -> dict[str, Any]:
+    no_sidecars = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+    return no_sidecars | request_settings()
+
+
+def request_settings() -> dict[str, Any]:
+    """What bounds GDAL's requests, and keeps their addresses' secrets out of its log."""
+    _redact_gdal_log()
     seconds, retries = _limits()
     return {
-        "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",  # no requests for sidecars
-        "GDAL_PAM_ENABLED": "NO",
         "CPL_VSIL_CURL_USE_HEAD": "NO",  # a signature is often good for GET alone
         "GDAL_HTTP_CONNECTTIMEOUT": seconds,
         "GDAL_HTTP_TIMEOUT": seconds,

@@ -87,6 +87,8 @@ class RasterSource:
         check_references(path, driver)
         file = files.for_gdal(path)
         settings = _FILE_SETTINGS | file.settings
+        if driver == "VRT":  # Its sources may be remote.
+            settings |= files.request_settings()
         with _gdal(path, settings):
             if driver in _CONTAINERS:
                 dataset = open_container(file.name, driver, path)
@@ -265,7 +267,7 @@ def _gdal(name: str, settings: dict[str, Any]) -> Iterator[None]:
                 "Convert it to a tiled GeoTIFF, or embed it whole."
             ) from error
         # GDAL's own error can quote a signed address, which a traceback would show.
-        shown = None if files.is_url(name) else error
+        shown = None if files.is_url(name) or "://" in str(cause) else error
         raise unreadable(name, str(cause).replace(f"{name}: ", "")) from shown
 
 

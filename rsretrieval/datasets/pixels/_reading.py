@@ -176,7 +176,7 @@ class _Entry:
                 self.own, self.others = own, [_stamp(file) for file in self.reader.header.files]
                 self.remote = [f for f in self.reader.header.files if "://" in f or "/vsi" in f]
             # A reader that was opened while the network was allowed must not keep it open.
-            for file in self.remote:
+            for file in self.remote if files.is_url(path) or not files.is_trusted(path) else ():
                 files.check_access(file)
             return self.reader
 

@@ -1,8 +1,9 @@
 """Keeps GDAL off the network, where a file on disk refers to others.
 
 GDAL follows the sources of a VRT, an overview or mask file beside a raster, and an overview file
-named in its metadata, and opens each with any driver. So unless the user has allowed the network,
-each of them is looked at first, and must be a local raster of a format that holds its own pixels.
+named in its metadata, and opens each with any driver. So unless the user has named the VRT or
+allowed the network, each of them is looked at first, and must be a local raster of a format that
+holds its own pixels.
 """
 
 import os
@@ -32,7 +33,9 @@ _DEEPEST = 8
 
 def check_references(path: str, driver: str) -> None:
     """Before GDAL opens a file: refuse it if it could lead to the network."""
-    if driver == "VRT" and not _network_is_allowed():
+    if _may_refer(path):
+        return
+    if driver == "VRT":
         _check_vrt(path, _DEEPEST, set())
     if not files.is_url(path):
         _check_sidecars(path, _DEEPEST, set())
@@ -40,16 +43,13 @@ def check_references(path: str, driver: str) -> None:
 
 def check_overview(dataset: Any, path: str) -> None:
     """After GDAL has opened a file, and before it is asked for masks, which opens overviews."""
-    if dataset.tags(ns="OVERVIEWS") and not _network_is_allowed():
+    if dataset.tags(ns="OVERVIEWS") and not _may_refer(path):
         _check_overview(dataset, path, _DEEPEST, set())
 
 
-def _network_is_allowed() -> bool:
-    try:
-        files.check_access("https://")
-    except files.NetworkError:
-        return False
-    return True
+def _may_refer(path: str) -> bool:
+    # A remote file is granted too, but what lies on a server must not lead anywhere else.
+    return not files.is_url(path) and files.is_trusted(path)
 
 
 def _check_overview(dataset: Any, path: str, depth: int, seen: set[str]) -> None:
@@ -61,7 +61,7 @@ def _check_overview(dataset: Any, path: str, depth: int, seen: set[str]) -> None
 def _check_sidecars(path: str, depth: int, seen: set[str]) -> None:
     exists = files.is_plain if files.is_plain(path) else files.is_file
     for sidecar in (path + suffix for suffix in _SIDECARS):
-        if exists(sidecar) and not _network_is_allowed():
+        if exists(sidecar):
             _check_source(sidecar, path, depth, seen)
 
 

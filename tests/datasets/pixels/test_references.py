@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+import traceback
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -12,9 +13,12 @@ import rasterio.shutil
 from rasterio.vrt import WarpedVRT
 
 from rsretrieval._errors import InputError
-from rsretrieval.datasets import files
+from rsretrieval.datasets import files, open_dataset, prepare
 from rsretrieval.datasets.pixels import read_pixels, thumbnail
+from support.commands import found as found_ids
+from support.commands import refusal, succeed
 from support.pixel_files import UTM, noise, write_picture, write_raster
+from support.stac_server import file_server
 
 
 @pytest.fixture
@@ -123,3 +127,64 @@ def test_open_files_are_closed_before_the_interpreter_ends(tmp_path):
     command = [sys.executable, "-c", script, write_raster(tmp_path / "a.tif", noise())]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert (done.stdout, done.stderr) == ("True\n", "")
+
+
+@pytest.fixture
+def remote_vrt(tmp_path, monkeypatch):
+    """A VRT in a folder of its own, whose one source has a signed address."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    write_raster(tmp_path / "served/a.tif", noise(1))
+    (tmp_path / "in").mkdir()
+    with file_server(tmp_path / "served") as server:
+        server.token = "sig=secret"
+        yield vrt(tmp_path / "in/a.vrt", f"/vsicurl/{server.url}/a.tif?sig=secret"), server
+
+
+@pytest.mark.parametrize("tile", [None, 32])
+def test_a_vrt_that_is_named_needs_no_leave(tmp_path, remote_vrt, tile):
+    path, _ = remote_vrt
+    dataset = open_dataset(path, tile=tile)
+    np.testing.assert_array_equal(dataset.read(dataset[0]).data[:1], noise(1)[:, :tile, :tile])
+    with files.network_allowed(False), pytest.raises(InputError, match="--allow-network"):
+        dataset.read(dataset[0])
+
+
+def test_a_scene_table_stands_for_the_vrt_that_it_was_prepared_from(
+    tmp_path, remote_vrt, monkeypatch
+):
+    prepare(remote_vrt[0], tmp_path / "t.parquet", check="none")
+    monkeypatch.setattr(files._http, "_sources", set())  # as in a later command
+    table = open_dataset(tmp_path / "t.parquet")
+    np.testing.assert_array_equal(table.read(table[0]).data[:1], noise(1))
+
+
+@pytest.mark.parametrize("source", ["in", "m.csv", "t.parquet"])
+def test_a_vrt_that_is_only_found_needs_leave(tmp_path, remote_vrt, source):
+    _, server = remote_vrt
+    write_picture(tmp_path / "in/b.png", noise())
+    (tmp_path / "m.csv").write_text("path\nin/a.vrt")
+    prepare(tmp_path / "in", tmp_path / "t.parquet", check="none")
+    found = open_dataset(tmp_path / source)
+    with pytest.raises(InputError, match="--allow-network") as refused:
+        found.read(found[0])
+    assert not server.requests
+    assert "secret" not in str(refused.value)
+    allowed = open_dataset(tmp_path / source, allow_network=True)
+    np.testing.assert_array_equal(allowed.read(allowed[0]).data[:1], noise(1))
+    assert files.grants(allowed[0].path)  # which worker processes are given
+
+
+def test_a_vrt_can_be_the_query_with_leave(tmp_path, remote_vrt):
+    write_picture(tmp_path / "served/b.png", noise(seed=1))
+    succeed("build", tmp_path / "served", "-o", tmp_path / "a.rsr", "--model", "builtin")
+    assert "--allow-network" in refusal("search", tmp_path / "a.rsr", remote_vrt[0])
+    assert found_ids(tmp_path / "a.rsr", remote_vrt[0], "--allow-network")[0] == "a.tif"
+
+
+def test_a_vrts_failing_source_keeps_its_signature_secret(remote_vrt, monkeypatch, caplog):
+    path, server = remote_vrt
+    monkeypatch.setenv("RSR_HTTP_RETRIES", "0")
+    server.token = "another"
+    with pytest.raises(InputError) as failure:
+        (dataset := open_dataset(path)).read(dataset[0])
+    assert "sig=" not in "".join(traceback.format_exception(failure.value)[1:]) + caplog.text
