@@ -304,3 +304,12 @@ def test_a_truncated_download_is_never_taken_for_a_shorter_one(folder, tmp_path,
         (tmp_path / name).write_bytes(whole[:length])
         with pytest.raises(RSRetrievalError, match=r"damaged.*copy it again"):
             open_dataset(tmp_path / name)
+
+
+def test_a_long_name_with_a_null_byte_is_refused(tmp_path):
+    png = picture(tmp_path / "a.png").read_bytes()
+    path = archive(tmp_path / "a.tar", {"a.png": png, "long/" * 30 + "b.png": png})
+    path.write_bytes(path.read_bytes().replace(b"long/b.png", b"lo\0g/b.png"))
+    dataset = open_dataset(path)
+    assert [scene.id for scene in dataset] == ["a.png"]
+    assert "its name is damaged" in str(dataset.skipped[0])

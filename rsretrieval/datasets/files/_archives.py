@@ -111,6 +111,9 @@ class Archive(ABC):
         if _ABSOLUTE.match(name) or (".." in name and ".." in name.split("/")):
             self.refused[written] = "its name climbs out of the archive."
             return
+        if "\0" in name:  # A tar's long names are not cut off there, as all others are.
+            self.refused[written.replace("\0", "?")] = "its name is damaged."
+            return
         name = posixpath.normpath(name)
         if name in self.members or name != written.removeprefix("./"):
             self.renamed.add(name)
