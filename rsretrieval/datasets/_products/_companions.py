@@ -15,6 +15,7 @@ from rsretrieval.datasets._products._file_names import (
     LAYER,
     MASK,
     PREVIEW,
+    band_names,
     companion_word,
     folder_role,
     is_rendering,
@@ -28,6 +29,7 @@ from rsretrieval.datasets._products._grouping import (
     home_of,
 )
 from rsretrieval.datasets._products._product_kinds import DRONE
+from rsretrieval.datasets._sensors import POLARISATIONS
 
 _COMPARED = RASTER_SUFFIXES + PICTURE_SUFFIXES  # a container may hold anything
 _GAPS = re.compile(r"[ _.-]")
@@ -36,7 +38,9 @@ _Verdicts = dict[tuple[str, ...], list[list[str | None]]]  # for each shape of a
 _MOST_LAYERS = 12
 _JUDGED = 8  # groups of one shape that must agree, before they stand for the rest
 _PLANET_ITEM = re.compile(r"_(?:[13]B|BGRN)_.*")
-_DRONE_CAPTURE = re.compile(r"_(?:MS|D)$")  # DJI's band files, and the colour picture of each
+# DJI's band files and the colour picture of each, and the Copernicus Browser's band files.
+_RENDITION = re.compile(r"_(?:MS|D|\(Raw\))$")
+_SENTINEL_WORD = re.compile(r"(?<![A-Za-z\d])[Ss][12](?!\d)")  # whose digit numbers no scene
 _LAYER_WORD = re.compile(
     r"(?:^|[ _.-])(?:aot|wvp|[sv][az]a|d[est]m|ndsm|chm|nd[vw]i|clouds?|angle|st_\w+)(?:$|[ _.-])",
     re.IGNORECASE,
@@ -67,9 +71,16 @@ def _layout(scenes: Sequence[Product]) -> frozenset[str]:
 
 def _named_companions(sets: Sequence[Product], singles: Sequence[Product]) -> dict[str, str]:
     roles = {single.file: MASK for single in singles if is_sure_mask(single.name)}
-    owners = {_DRONE_CAPTURE.sub("", scene.name): scene for scene in sets}
-    for single in singles if sets else ():
-        if single.file not in roles and (role := _role_beside_bands(single, owners)):
+    owners = {_RENDITION.sub("", scene.name): scene for scene in sets}
+    # Radar may come in one polarisation, which would seem poorer than its own browse picture.
+    radar = {one.file: (name, one) for one in singles if (name := _radar_scene(one))}
+    owners = dict(radar.values()) | owners
+    for single in singles if owners else ():
+        if (
+            single.file not in roles
+            and single.file not in radar
+            and (role := _role_beside_bands(single, owners))
+        ):
             roles[single.file] = role
     for single in filter(_is_picture, singles):
         if home_of(single.folder).upper().endswith(".SAFE"):
@@ -86,8 +97,15 @@ def _named_companions(sets: Sequence[Product], singles: Sequence[Product]) -> di
     return roles
 
 
+def _radar_scene(single: Product) -> str | None:
+    """The name of the scene, if a file is one of its polarisations."""
+    if _is_picture(single) or is_sure_mask(single.name) or companion_word(single.name):
+        return None
+    return next((one.scene for one in band_names(single.name) if one.band in POLARISATIONS), None)
+
+
 def _role_beside_bands(single: Product, owners: dict[str, Product]) -> str | None:
-    name = _DRONE_CAPTURE.sub("", single.name)
+    name = _RENDITION.sub("", single.name)
     word = companion_word(name)
     shown = _is_picture(single) or is_rendering(name)
     role = word[0] if word else PREVIEW if shown else LAYER
@@ -268,4 +286,4 @@ def _pairing_key(path: str) -> object:
     stem = path.rpartition("/")[2].rpartition(".")[0]
     if word := companion_word(stem):
         stem = f"{word[1]}_{word[2]}".strip("_")
-    return numbers_in(stem) or stem
+    return numbers_in(_SENTINEL_WORD.sub("", stem)) or stem

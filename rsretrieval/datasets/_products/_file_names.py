@@ -20,7 +20,8 @@ _SHORT = {"gre": "green", "grn": "green", "blu": "blue", "reg": "rededge1", "re"
 # Layers that providers name, and that are never scenes.
 _SURE_MASK = (
     r"udm2?|fmask|bqa|msk_(?:cldprb|snwprb|detfoo|qualit|classi)|qa_(?:pixel|radsat|aerosol)"
-    r"|(?:st|sr_cloud|pixel|radsat)_qa|gm_b\d|ls_map|reference_map|scl_[126]0m"
+    r"|(?:st|sr_cloud|pixel|radsat)_qa|gm_b\d|ls_map|reference_map|(?:scl|cld|snw)_[126]0m"
+    r"|qa[126]0|(?:clm|edg|mg2|sat|iab|atb)_r[12]"
 )
 # Words that mean a companion only beside the image that it belongs to.
 _LABELS = r"(?:(?:cloud|data|valid|shadow|water|nodata)[_-]?)?masks?|labels?|gt|seg|annotations?"
@@ -37,7 +38,7 @@ def _word(pattern: str) -> re.Pattern[str]:
 
 # A code may come with its colour (B04_red), its level (SR_B4) and its resolution (B04_10m).
 _BAND = _word(
-    rf"(?:(?:sr|toa)_)?(?:(?:(?:{_COLOUR}){_GAP})?(?P<code>{_CODE})(?:{_GAP}(?:{_COLOUR}))?"
+    rf"(?:(?:sr|toa|[fs]re)_)?(?:(?:(?:{_COLOUR}){_GAP})?(?P<code>{_CODE})(?:{_GAP}(?:{_COLOUR}))?"
     rf"|(?P<name>{_COLOUR}|{_RADAR}|{'|'.join(_SHORT)}|[rgbn]))(?:_(?P<metres>[126]0)m)?"
 )
 _SIMPLE_BAND = _word(rf"(?P<code>{_CODE})|(?P<name>{_COLOUR})|(?P<metres>$^)")
@@ -45,7 +46,7 @@ _ROLES = ((_word(_MASK), MASK), (_word(_PREVIEW), PREVIEW))
 _SURE_MASK_WORD, _RENDERING_WORD = _word(f"{_SURE_MASK}|scl$"), _word(_RENDERING)
 _FOLDER_ROLES = ((_word(_MASK_FOLDER), MASK), (_word(_PREVIEW), PREVIEW))
 _CALENDAR_DAY = re.compile(rf"(?<!\d){_DATE}(?:\d{{6}})?(?!\d)")
-_DAY_OF_YEAR = re.compile(r"^(?:HLS\.\w+\.\w+\.|L[COTEM]\d{7})(\d{4})(\d{3})")
+_DAY_OF_YEAR = re.compile(r"(?:^HLS\.\w+\.\w+\.|^L[COTEM]\d{7}|_doy)(\d{4})(\d{3})")
 _SUFFIX = re.compile(r"(?:\.SAFE)?(?:\.(?:zip|tar(?:\.\w+)?|tgz))?$", re.IGNORECASE)
 # Sentinel-1 numbers the polarisations of one product, at the end of their names.
 _IMAGE_NUMBER = re.compile(r"^(s1[a-d]-.*)-\d{3}(-cog)?$")
@@ -54,6 +55,7 @@ _NUMBERED_BAND = re.compile(r"(IMG_\d{4})_([1-5])")
 _NUMBERED_BANDS = ("blue", "green", "red", "nir", "rededge1")
 _EIGHT_DIGITS = re.compile(r"(?<![\da-f])[\da-f]{8}(?![\da-f])")  # as in a UUID too
 _DIGITS = re.compile(r"\d+")
+_CAPITAL_IN_WORD = re.compile(r"(?<=[a-z])(?=[A-Z])")
 
 # For RE2, which tells the paths that need a closer look from a million others in one pass.
 TELLING_NAME = (
@@ -64,6 +66,7 @@ TELLING_NAME = (
 DATED_NAME = rf"(?:^|\D){_DATE}(?:\d{{6}})?[^\d/][^/]*$"
 TELLING_FOLDER = (
     rf"(?i)(?:^|[^a-z0-9])(?:{_CODE}|{_COLOUR}|{_RADAR}|{_MASK_FOLDER}|{_PREVIEW})(?:[ _.-][^/]*)?/"
+    r"|(?-i:(?:Label|Mask)s?(?:[A-Z][^/]*)?/)"
     r"|(?:^|/)\d\d?/\d+/\d+(?:@\dx)?\.\w+$"
 )
 
@@ -119,7 +122,8 @@ def companion_word(stem: str) -> tuple[str, str, str] | None:
 
 
 def folder_role(name: str) -> str | None:
-    return next((role for word, role in _FOLDER_ROLES if word.search(name)), None)
+    words = _CAPITAL_IN_WORD.sub("_", name)  # LabelHand
+    return next((role for word, role in _FOLDER_ROLES if word.search(words)), None)
 
 
 def numbers_in(stem: str) -> tuple[str, ...]:
@@ -141,7 +145,7 @@ def are_dated(names: Iterable[str]) -> bool:
 def date_in(text: str) -> date | None:
     """The first date in a name, which for every known product is the day of acquisition."""
     try:
-        if match := _DAY_OF_YEAR.match(text):
+        if match := _DAY_OF_YEAR.search(text):
             return date(int(match[1]), 1, 1) + timedelta(int(match[2]) - 1)
         match = _CALENDAR_DAY.search(text)
         # 2023_0601 is rather two numbers.

@@ -21,6 +21,7 @@ from rsretrieval.datasets._products._file_names import (
 from rsretrieval.datasets._products._product_kinds import (
     DRONE,
     ProductKind,
+    kind_inside,
     kind_of,
     sensor_by_first_rules,
 )
@@ -37,6 +38,8 @@ _SORTING = re.compile(r"(?:^|/)(?:R(?P<metres>[126]0)m|measurement)$")
 _GRANULE_EXTRAS = re.compile(r"(GRANULE/[^/]+/)(?:QI|AUX)_DATA$")
 _SAFE_BANDS = re.compile(r"/(?:IMG_DATA|measurement)(?:/|$)|\.SAFE(?:/R\d0m)?$", re.IGNORECASE)
 _SAFE_FOLDERS = re.compile(r"GRANULE|IMG_DATA|R[126]0m|measurement|.*\.SAFE", re.IGNORECASE)
+# Sentinel-2 as Amazon's bucket sorts it, where only the folders tell the tile and the day.
+TILE_FOLDERS = re.compile(r"(?:^|/)(\d\d?)/([C-X])/([A-Z]{2})/(20\d\d)/(\d\d?)/(\d\d?)(?:/\d+)?$")
 _NAMING_LEVELS = 5  # how far above its bands the folder may be that names a product
 _SETTLED_NS = 2_000_000_000
 
@@ -74,12 +77,19 @@ class Product:
         own = kind_of(self.name)
         if self.file or (own and own.title != "Sentinel-2 product"):
             return own, self.name
+        inside = None if own or not any(map(band_code, self.bands)) else kind_inside(self.name)
+        if inside and inside[0].title != "Sentinel-2 product":
+            return inside
         for level in reversed(self.folder.split("/")[-_NAMING_LEVELS:]):
             name = product_name(level)
             kind, day = kind_of(name), date_in(self.name)
             if kind and not level.startswith("L2A_T") and day in (None, date_in(name)):
                 return kind, name
-        return own, self.name or self.folder.rpartition("/")[2]
+        if not self.name and (tile := TILE_FOLDERS.search(self.folder)):
+            zone, band, square, *day_parts = tile.groups()
+            name = "T{:0>2}{}{}_{}{:0>2}{:0>2}T000000".format(zone, band, square, *day_parts)
+            return kind_of(name), name
+        return inside or (own, self.name or self.folder.rpartition("/")[2])
 
     @property
     def kind(self) -> ProductKind | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rsretrieval.datasets._products import _product_metadata as metadata
+from rsretrieval.datasets._products._file_names import date_in
 from rsretrieval.datasets._sensors import EARLY_MSS, SENSORS, Sensor
 
 
@@ -68,8 +69,8 @@ KINDS = (
     _radar("Sentinel-1 RTC product", rf"{_HYP3}[gs]a", "amplitude"),
     _radar("Sentinel-1 RTC product", rf"{_HYP3}|OPERA_L2_RTC-S1|S1[A-D]_\w+_rtc$", None),
     _radar("Sentinel-1 GRD product", r"S1[A-D]_\w\w_GRD|s1[a-d]-\w\w-grd", "amplitude"),
-    ProductKind("HLS S30 granule", r"HLS\.S30\.", SENSORS["hls-s30"], metadata.hls, family="HLS"),
-    ProductKind("HLS L30 granule", r"HLS\.L30\.", SENSORS["hls-l30"], metadata.hls, family="HLS"),
+    ProductKind("HLS S30 granule", r"HLS\.?S30\.", SENSORS["hls-s30"], metadata.hls, family="HLS"),
+    ProductKind("HLS L30 granule", r"HLS\.?L30\.", SENSORS["hls-l30"], metadata.hls, family="HLS"),
     _landsat("Landsat MSS product", r"LM0?[1-3][_\d]", EARLY_MSS, 1),
     _landsat("Landsat MSS product", r"LM0?[45][_\d]", _MSS, 1),
     _landsat("Landsat 4-7 Level-1 product", rf"L[TE]0?[457]({_LEVEL_1})", _TM, 1),
@@ -100,6 +101,16 @@ def kind_of(name: str) -> ProductKind | None:
     """The kind of product that has this name, without a file's or an archive's suffix."""
     match = _ANY_KIND.match(name)
     return KINDS[int(match.lastgroup[1:])] if match and match.lastgroup else None
+
+
+def kind_inside(name: str) -> tuple[ProductKind, str] | None:
+    """The kind and name of a product whose bands a tool has given a prefix, or small letters."""
+    for word in re.finditer(r"[^ _.-]+", name):
+        for rest in (name[word.start() :], name[word.start() :].upper()):
+            # Without its date, a match inside another name could be chance.
+            if (kind := kind_of(rest)) and kind.sensor and date_in(rest):
+                return kind, rest
+    return None
 
 
 def sensor_by_first_rules(name: str) -> Sensor | None:

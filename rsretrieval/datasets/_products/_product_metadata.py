@@ -92,7 +92,9 @@ def _sentinel2_xml(path: str) -> Metadata:
 
 
 def landsat(folder: str, name: str, image: str) -> Metadata:
-    path = _first_file(*(f"{folder}/{name}_MTL.{suffix}" for suffix in ("txt", "json", "xml")))
+    # A tool that cuts bands adds a word to their names, and leaves the MTL file as it is.
+    names = dict.fromkeys([name, re.sub(r"(_\d\d_(?:T[12]|RT))[ _.-].*", r"\1", name)])
+    path = _first_file(*(f"{folder}/{n}_MTL.{e}" for n in names for e in ("txt", "json", "xml")))
     # Collection 1 named its reflectance after the Level-1 product, and stored it unscaled.
     is_reflectance = re.search(r"_(sr|toa)_band\d+\.\w+$", image) is not None
     scales = {f"b{number}": (1.0, 0.0) for number in range(1, 8) if is_reflectance}

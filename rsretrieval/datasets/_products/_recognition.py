@@ -1,5 +1,6 @@
 """Turns a listing of image files into scenes, with their attributes and a summary."""
 
+import posixpath
 import re
 from bisect import bisect_left
 from collections import Counter, defaultdict
@@ -29,6 +30,7 @@ from rsretrieval.datasets._products._file_names import (
 )
 from rsretrieval.datasets._products._grouping import (
     RASTER_SUFFIXES,
+    TILE_FOLDERS,
     Product,
     group_bands,
     home_of,
@@ -47,7 +49,7 @@ _CAMERA_NAME = re.compile(r"(?:DJI|IMG|DSC|MAX|IRX)[_\d]")
 # Folders that providers sort a download into, which are no classes.
 _DELIVERY_FOLDER = re.compile(
     r"PS(?:Scene\w*|OrthoTile)|(?:ortho_)?analytic\w*|files|BigEarthNet\S*|GRANULE|IMG_DATA"
-    r"|L(?:1C|2A)_T\d\d\w+|\d{8}_\d{6}_\w+"
+    r"|measurement|L(?:1C|2A)_T\d\d\w+|\d{8}_\d{6}_\w+"
 )
 
 
@@ -282,12 +284,16 @@ class _Listing:
         return found
 
     def _relative(self, path: str) -> str:
-        if len(path) < len(self._root):  # The root is a folder inside the product.
-            return ""
-        return path[len(self._root) + 1 :]
+        if path.startswith(f"{self._root}/"):
+            return path[len(self._root) + 1 :]
+        # The root is a folder inside the product, such as R10m, and stands for it if it can.
+        is_only = self._root.startswith(f"{path}/") or product_at(self._root) is not None
+        return "" if path == self._root or is_only else posixpath.relpath(path, self._root)
 
     def _label(self, levels: list[str], name: str = "") -> str | None:
         """The nearest folder that is neither the product's own nor part of its delivery."""
+        if TILE_FOLDERS.search("/".join(levels)):
+            return None
         for level in reversed(levels):
             own = product_name(level)
             if own == level != name and not (kind_of(own) or _DELIVERY_FOLDER.fullmatch(level)):

@@ -9,7 +9,7 @@ from rsretrieval.datasets import open_dataset
 from rsretrieval.datasets._products import product_at
 from rsretrieval.datasets.scene import scene_exists, scene_stamp
 from rsretrieval.features import embed
-from support.product_files import assert_ground, colours, ground, located
+from support.product_files import OLI, assert_ground, colours, ground, landsat, located
 from support.trees import geotiff, touch
 
 LANDSAT = "LC08_L2SP_044034_20200101_20200823_02_T1"
@@ -170,3 +170,45 @@ def test_such_a_scene_is_embedded_again_when_a_band_changes_and_works_as_a_query
         for query in tmp_path / "images/1", tmp_path / "images/1" / LANDSAT:
             assert catalog.search(query, k=1)[0].id == f"1/{LANDSAT}"
             assert [hits[0].id for hits in catalog.search_many([query], k=1)] == [f"1/{LANDSAT}"]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "shift"),
+    [
+        ("clip_T33TWN_20230601T100031_{}_10m.tif", 1000),
+        ("tiles/33/T/WN/2023/6/1/0/{}.tif", 1000),
+        ("tiles/33/T/WN/2023/6/1/0/R10m/{}.tif", 1000),
+        ("HLSS30.020_{}_doy2023152_aid0001_33N.tif", 0),
+        ("SENTINEL2A_20230601-101559-123_L2A_T33TWK_C_V3-1_FRE_{}.tif", 0),
+    ],
+)
+def test_sentinel2_as_tools_and_portals_name_it(tmp_path, pattern, shift):
+    bands = {"B02": "blue", "B03": "green", "B04": "red", "B08": "nir"}
+    for code, band in bands.items():
+        located(tmp_path / pattern.format(code), ground(band) + shift)
+    (scene,) = dataset = open_dataset(tmp_path)
+    assert (scene.label, str(scene.attributes["date"])) == (None, "2023-06-01")
+    assert_ground(dataset.read(scene), bands.values())
+
+
+@pytest.mark.parametrize("level", [1, 2])
+@pytest.mark.parametrize("pattern", ["clip_{}.tif", "{}_clip.tif"])
+def test_landsat_bands_that_a_tool_has_renamed_keep_their_metadata(tmp_path, pattern, level):
+    landsat(tmp_path, level=level)
+    for file in list(tmp_path.glob("*_B?.TIF")):
+        file.rename(tmp_path / pattern.format(file.stem))
+    (scene,) = dataset = open_dataset(tmp_path)
+    assert scene.attributes["cloud_cover"] == 3.25
+    assert_ground(dataset.read(scene), OLI.values(), atol=0.5)
+
+
+@pytest.mark.parametrize("days", [["20200101"], ["20200101", "20200106"]])
+def test_a_resolutions_folder_outside_a_safe_can_be_the_source(tmp_path, days):
+    bands = {"B02": "blue", "B03": "green", "B04": "red"}
+    for place, day in enumerate(days):
+        for code, band in bands.items():
+            located(tmp_path / f"R10m/T33UUP_{day}T101031_{code}_10m.tif", ground(band, place))
+    dataset = open_dataset(tmp_path / "R10m")
+    assert [f"{scene.attributes['date']:%Y%m%d}" for scene in dataset] == days
+    for place, scene in enumerate(dataset):
+        assert_ground(dataset.read(scene), bands.values(), place)

@@ -5,6 +5,7 @@ from datetime import date
 
 import pytest
 
+from rsretrieval import InputError
 from rsretrieval.datasets import open_dataset
 from rsretrieval.datasets._products import _recognition
 from support import product_files as made
@@ -31,6 +32,8 @@ def ids(source, **options):
         (["farm.tif"], ["farm_labels.tif", "farm-thumbnail.png", "preview.jpg"]),
         (["images/1.png", "images/2.png"], ["masks/1.png", "masks/2.png"]),
         (["train/img/a.tif"], ["train/gt/a.tif", "train/thumbnails/a.jpg"]),
+        (["S2Hand/Spain_7_S2Hand.tif"], ["LabelHand/Spain_7_LabelHand.tif"]),
+        (["a.tif"], ["a.QA60.tif", "qi/CLD_20m.jp2", "MASKS/x_CLM_R1.tif"]),
         (["mask/1.jpg", "mask/2.jpg", "no/3.jpg"], []),
         (["a_mask.png", "b_mask.png"], []),
         (["gt_harbour.jpg", "msk_centre.tif", "park.jpg", "scl_airport.tif"], []),
@@ -118,3 +121,25 @@ def test_the_summary(tmp_path, caplog):
     assert "2 Sentinel-2 L2A products, 9 bands, 2021-06-01 to 2021-06-21; " in caplog.text
     assert "2 masks" in caplog.text
     assert "2 previews" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["S1A_IW_20230601T165809_SVP_RTC30_G_gpuned_A1B0", "coast_1"])
+def test_one_polarisation_wins_over_its_browse_picture(tmp_path, name):
+    for layer in ("VV", "dem", "inc_map"):
+        made.located(tmp_path / f"{name}_{layer}.tif", made.ground(layer).astype("float32") / 1e4)
+    made.colours(tmp_path / f"{name}.png")
+    assert ids(tmp_path) == [f"{name}_VV.tif"]
+
+
+def test_the_copernicus_browsers_renderings_are_passed_over(tmp_path):
+    name = "2023-06-01-00_00_2023-06-01-23_59_Sentinel-2_L2A"
+    bands = (f"{name}_B0{number}_(Raw).tiff" for number in (2, 3, 4))
+    touch(tmp_path, *bands, f"{name}_True_color.tiff", f"{name}_Scene_classification_map.tiff")
+    assert ids(tmp_path) == [f"{name}_(Raw)"]
+
+
+def test_masks_alone_are_refused_with_a_remedy_that_works(tmp_path):
+    touch(tmp_path, "a_udm2.tif", "b.Fmask.tif")
+    with pytest.raises(InputError, match=r"2 masks passed over.*--include '\*'"):
+        ids(tmp_path)
+    assert len(ids(tmp_path, include="*")) == 2
