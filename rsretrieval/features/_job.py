@@ -258,7 +258,7 @@ class _Binding:
             return False
         old, fresh = self.encoder.spec, self._model.bind(self._samples(), None)
         imagery_differs = any(old[key] != fresh.spec[key] for key in ("bands", "units"))
-        differences = spec_differences(old, fresh.spec)
+        differences = spec_differences(fresh.spec, old)
         if not (imagery_differs or (pixels_differ and differences)):
             return False
         logger.warning(

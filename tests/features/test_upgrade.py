@@ -90,6 +90,7 @@ def test_all_is_embedded_again_if_the_bands_are_now_others(source, output, caplo
     assert (summary.embedded, summary.bad, summary.encoder) == (3, 0, "builtin")
     assert len(open_features(output).provenance.encoder["bands"]) == 6
     assert "quality and thermal bands are now left out" in caplog.text
+    assert "bands: [red, green, blue, nir, swir1, swir2], not [" in caplog.text
 
 
 def test_rows_of_files_that_are_no_longer_scenes_make_way(source, output, caplog):
