@@ -86,9 +86,11 @@ class Classifier:
         """
         if self._unlikes >= _UNLIKES_TO_TRUST or not scenes:
             return 0.5
-        cuts = np.linspace(0.4, 0.9, 51)
-        # Few examples say little of their kind's usual score, so go halfway to the typical one.
-        usual = (np.clip(self._held_out_score, 0, 1) + 0.74) / 2
+        # The more dimensions an encoder uses, the lower a kind scores, so the cut-off follows the
+        # held-out examples. One or two of those say little, and a typical score weighs more.
+        held_out, trust = np.clip(self._held_out_score, 0, 1), min((self._likes - 1) / 4, 1)
+        usual = held_out + (0.74 - held_out) * (0.5 - trust / 4)
+        cuts = np.arange(0.4 - trust * np.clip(0.4 - 0.7 * held_out, 0, 0.3), 0.905, 0.01)
         recall = 1 / (1 + np.exp((cuts - usual) / 0.07))
         scores = np.sort(sample_scores())
 
@@ -97,7 +99,7 @@ class Classifier:
 
         best = cuts[np.argmax(recall**2 / (share_above(cuts) * scenes + self._likes))]
         # A kind that stands apart leaves a gap in the scores, and ends there.
-        tops = np.arange(best, 0.3, -0.01)
+        tops = np.arange(best, cuts[0] - _GAP, -0.01)
         is_gap = share_above(tops - _GAP) - share_above(tops) < 0.01 * share_above(tops)
         best = tops[is_gap.argmax()] - _GAP / 2 if is_gap.any() else best
         return round(float(best + (0.5 - best) * self._unlikes / _UNLIKES_TO_TRUST), 2)

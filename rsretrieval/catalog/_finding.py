@@ -49,7 +49,10 @@ class Finder:
             _log.warning("%r is both liked and unliked, and counts as unliked.", both[0])
         like = [example for example in like if example.row not in refused]
         if not like:
-            raise UsageError("Give at least one example of the kind to find: --like or --marks.")
+            raise UsageError(
+                "Give at least one example of the kind to find: with --like, or as a row of "
+                "--marks whose mark is like."
+            )
         self._name = f"{len(like):,} liked, {len(unlike):,} unliked"
         self._first = like[0]
         self._liked = np.unique(np.array([q.row for q in like if q.row is not None], np.int64))

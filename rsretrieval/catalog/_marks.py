@@ -41,6 +41,7 @@ _COLUMNS = {
 _LIKE = ("like", "liked", "yes", "y", "true", "1", "1.0", "+", "+1", "positive")
 _UNLIKE = ("unlike", "unliked", "dislike", "no", "n", "false", "0", "0.0", "-", "-1", "negative")
 _FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
+_SPLIT_WINDOW = re.compile("@" + r'"?[,;\t] ?"?'.join([r"(\d+)"] * 4) + "$")
 _PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 
 
@@ -164,12 +165,16 @@ def read_ids(path: Path) -> list[str]:
 
 
 def rows_of_typed(snapshot: Snapshot, ids: Iterable[str]) -> dict[str, int]:
-    """`rows_of`, whether an accent is typed as part of its letter or, as macOS has it, apart."""
+    """`rows_of`, also for ids that a system or a spreadsheet has spelled in its own way."""
     rows = snapshot.rows_of(ids := list(ids))
-    for name in (name for name in ids if name not in rows and not name.isascii()):
-        for row in snapshot.rows_of(unicodedata.normalize(f, name) for f in _FORMS).values():
-            rows[name] = row
-    return rows
+    others = {other: name for name in ids if name not in rows for other in _respelled(name)}
+    return rows | {others[other]: row for other, row in snapshot.rows_of(others).items()}
+
+
+def _respelled(name: str) -> set[str]:
+    """macOS keeps an accent apart from its letter, and a spreadsheet splits a tile's window."""
+    joined = _SPLIT_WINDOW.sub(r"@\1,\2,\3,\4", name)
+    return {unicodedata.normalize(form, joined) for form in _FORMS} - {name}
 
 
 def geojson_entries(source: Any, name: str) -> list[Entry]:

@@ -79,10 +79,13 @@ def _read_json(path: Path) -> Any:
         raise NotFoundError(f"{path} does not exist. Give a GeoJSON file.") from error
     except (OSError, ValueError) as error:
         raise StorageError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from error
+    # Only the properties can be in another encoding.
+    text = data.decode(json.detect_encoding(data), "replace")
     try:
-        # Only the properties can be in another encoding.
-        return json.loads(data.decode(json.detect_encoding(data), "replace"))
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
+        if text.startswith("{") and "\ufffd" in text:  # a byte of Shift JIS can read as a backslash
+            raise InputError(f"{path} is not in UTF-8. Export it in that encoding.") from error
         raise InputError(f"{path} is not GeoJSON ({error}). Export it as that.") from error
 
 

@@ -52,6 +52,13 @@ class _ManyExamples(Command):
         return super().parse_args(ctx, words)
 
 
+def _only_one(_: click.Context, __: click.Parameter, files: tuple[Path, ...]) -> Path | None:
+    """Click would keep the last file, and so lose the earlier rounds' marks without a word."""
+    if len(files) > 1:
+        raise click.UsageError("--marks takes one file. Put the marks of all rounds into it.")
+    return files[0] if files else None
+
+
 @click.command("find", cls=_ManyExamples, epilog=_EXAMPLES)
 @index_argument
 @click.option("--like", multiple=True, metavar="EXAMPLE...", help="Examples of the kind to find.")
@@ -59,6 +66,8 @@ class _ManyExamples(Command):
 @click.option(
     "--marks",
     type=click.Path(path_type=Path),
+    multiple=True,
+    callback=_only_one,
     metavar="FILE",
     help="A CSV with the columns id and mark (like or unlike), as the explorer saves it.",
 )

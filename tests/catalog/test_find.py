@@ -11,6 +11,7 @@ import shapely
 from rsretrieval import Catalog, InputError, RSRetrievalError, UsageError
 from rsretrieval.catalog import Marks, _finding, write_hits
 from support.catalogs import both_layouts, ids, of_imagery, of_table, vectors
+from support.commands import refusal
 from support.scenery import write_scenery
 from support.trees import geotiff
 
@@ -41,6 +42,12 @@ def test_five_examples_find_their_kind(tmp_path, layout, metric, scale):
     assert [hit.score for hit in hits] == sorted(hits.scores, reverse=True)
     assert hits[-1].score >= hits.threshold == hits.suggested_threshold
     assert [hit.rank for hit in hits] == list(range(1, len(hits) + 1))
+
+
+def test_the_cut_off_follows_a_kind_that_scores_low_in_many_dimensions(tmp_path):
+    data = vectors(6, 256, seed=1)[KINDS] + 1.2 * vectors(600, 256)
+    found = set(ids(of_table(tmp_path, data).find(["s0", "s6", "s12", "s18", "s24"])))
+    assert found <= of_kind(0) and len(found) >= 70
 
 
 def test_suggested_marks_teach_a_kind_that_the_examples_do_not(tmp_path):
@@ -262,6 +269,25 @@ def test_ids_as_spreadsheets_and_macos_write_them(tmp_path):
     (tmp_path / "ids.txt").write_text("fore\u0302t;;\n;;\npr\u00e9;;\n")
     assert ids(catalog.find(tmp_path / "ids.txt")[:2]) == ["for\u00eat", "pre\u0301"]
     assert catalog.remove(from_file=tmp_path / "ids.txt") == 2 and ids(catalog.select()) == ["c"]
+
+
+@pytest.mark.parametrize("separator", [";", "\t", ", ", '","'])
+def test_a_tiles_id_that_a_spreadsheet_split_into_cells(tiles, tmp_path, separator):
+    line = '"a.tif@16,0,16,16"' if '"' in separator else "a.tif@16,0,16,16"
+    (tmp_path / "ids.csv").write_text(line.replace(",", separator))
+    assert tiles[0].find(tmp_path / "ids.csv")[0].id == "a.tif@16,0,16,16"
+
+
+def test_geojson_that_its_code_page_breaks_names_the_encoding(tiles, tmp_path):
+    text = collection(tiles[1][0], name="?").replace("?", "\u8868\u793a")
+    (tmp_path / "a.geojson").write_text(text, encoding="cp932")
+    with pytest.raises(InputError, match="not in UTF-8"):
+        tiles[0].find(tmp_path / "a.geojson")
+
+
+def test_a_second_file_of_marks_is_not_dropped_silently(catalog):
+    marks = ["--marks", "a.csv", "--marks", "b.csv"]
+    assert "takes one file" in refusal("find", catalog.info()["path"], *marks, status=2)
 
 
 def mutated(data, draw):
