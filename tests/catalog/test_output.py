@@ -282,6 +282,12 @@ def test_outside_readers_take_our_layers(tmp_path, name):
         "forêt",
         -3.5,
     )
+    kind = "geoparquet" if is_parquet else "geojson"
+    tiles = [tile(n, x * 1e-3, 0, score=0.5) for n, x in enumerate([0, 1, 5], 1)]
+    for hits, counts in ((tiles, [2, 1]), ([], [])):
+        write_hits(Hits("q", hits), tmp_path / name, kind, merge=True)
+        layer = (geopandas.read_parquet if is_parquet else geopandas.read_file)(tmp_path / name)
+        assert list(layer.get("scenes", [])) == counts and layer.is_valid.all()
 
 
 def test_geoparquet_has_one_type_for_a_column_through_all_row_groups():

@@ -96,6 +96,22 @@ def test_what_stops_the_start_is_one_line(client, catalog, tmp_path, monkeypatch
     assert ".[web]" in commands.refusal("serve", index, "--port", 0)
 
 
+@pytest.mark.parametrize(
+    "address",
+    [
+        "",
+        "osm",
+        "file:///{z}/{x}/{y}.png",
+        "http://127.0.0.1/{z}/{x}.png",
+        "http://127.0.0.1/{z}/{x}/{y}.png?key={key}",
+        "http://127.0.0.1;script-src */{z}/{x}/{y}.png",
+    ],
+)
+def test_a_base_map_must_name_xyz_tiles(catalog, address):
+    arguments = [catalog.info()["path"], "--port", 0, "--basemap", address]
+    assert "{z}/{x}/{y}" in commands.refusal("serve", *arguments, status=2)
+
+
 def test_the_command_serves_on_loopback_until_interrupted(catalog, monkeypatch):
     monkeypatch.setenv("RSR_TOKEN", TOKEN)
     command = [sys.executable, "-m", "rsretrieval", "serve", catalog.info()["path"], "--port=0"]
