@@ -134,7 +134,7 @@ class Search:
         return vector
 
     def _without(self, rows: Iterable[int]) -> Any:
-        scope = self._snapshot.index.filter(None) if self._scope is None else self._scope
+        scope: Any = self._snapshot.index.filter(None) if self._scope is None else self._scope
         if not hasattr(scope, "without"):
             scope = self._snapshot.index.filter(scope)
         return scope.without(np.array(sorted(set(rows)), np.int64))
