@@ -123,14 +123,14 @@ def _median_ms(call: Callable[[Any], Any], arguments: Sequence[Any]) -> float:
 def searched(scenes: int, work: Path) -> dict[str, float]:
     """Run in a process of its own, so that its memory is that of searching alone."""
     path, queries = work / f"{scenes}.rsr", list(np.load(work / "queries.npy"))
-    rng, before = np.random.default_rng(0), private_bytes()
+    rng = np.random.default_rng(0)
 
     def search(query: Any = queries[0], **options: Any) -> list[Any]:
         return [(hit.id, hit.label, hit.bbox) for hit in catalog.search(query, _K, **options)]
 
     with FilePages(path) as pages:
         pages.evict_all()
-    read, start = bytes_read(), time.perf_counter()
+    before, read, start = private_bytes(), bytes_read(), time.perf_counter()
     catalog = Catalog.open(path)
     search()
     figures = {"cold_ms": 1000 * (time.perf_counter() - start)}

@@ -67,6 +67,7 @@ class Method(ABC):
 class _EdgeANN(Method):
     mapped: bool = field(default=True, kw_only=True)
 
+    module = "rsretrieval.index"
     package = "rsretrieval"
     thread_safe = True
     has_default = True
@@ -101,7 +102,6 @@ class _EdgeANN(Method):
 
 @dataclass(frozen=True)
 class Packed(_EdgeANN):
-    module = "rsretrieval.index._packed"
     other_layout = "forest"
 
     @property
@@ -120,7 +120,6 @@ class Forest(_EdgeANN):
     leaf_size: int = 50
     random_anchors: bool = False
 
-    module = "rsretrieval.index._forest"
     other_layout = "packed"
 
     @property

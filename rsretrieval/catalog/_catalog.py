@@ -15,17 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsretrieval._errors import InputError, NotFoundError, UsageError
+from rsretrieval.catalog._areas import Area
 from rsretrieval.catalog._bundle import LEAST_SHARED_HITS, Agreement, export_bundle, locate
 from rsretrieval.catalog._conditions import Where
 from rsretrieval.catalog._evaluation import Evaluation, evaluate
 from rsretrieval.catalog._examples import Examples
 from rsretrieval.catalog._filters import Day, Filter
-from rsretrieval.catalog._finding import Finder
 from rsretrieval.catalog._hits import Added, Hit
-from rsretrieval.catalog._indexing import build_catalog, compacted
 from rsretrieval.catalog._marks import Marks, read_ids, rows_of_typed
 from rsretrieval.catalog._neighbours import Search
-from rsretrieval.catalog._places import Area, row_at
+from rsretrieval.catalog._places import row_at
 from rsretrieval.catalog._queries import READ_OPTIONS, Queries, Query
 from rsretrieval.catalog._results import Hits, StoredHits, hits_of, with_surroundings
 from rsretrieval.catalog._snapshot import Selection, Snapshot
@@ -36,6 +35,7 @@ from rsretrieval.index.store import MAGIC, BuildOptions, Editor, IndexState, edi
 if TYPE_CHECKING:
     from PIL.Image import Image
 
+    from rsretrieval.catalog._finding import Finder
     from rsretrieval.datasets import Dataset, Scene
     from rsretrieval.features import Encoder
     from rsretrieval.features.encoders import Model
@@ -74,6 +74,8 @@ class Catalog:
         The options are those of `EdgeANN.build`. `max_size` counts the scene records too.
         `learn=True` learns a map from the labels. `tile` and `stride` pool rasters of embeddings.
         """
+        from rsretrieval.catalog._indexing import build_catalog
+
         build_catalog(Path(features), Path(path), options | {"metric": metric})
         return cls.open(path)
 
@@ -463,6 +465,8 @@ class Catalog:
 
     def compact(self) -> None:
         """Rewrite the file with additions and removals folded in."""
+        from rsretrieval.catalog._indexing import compacted
+
         with self._edit() as (editor, snapshot):
             editor.compact(None if snapshot.index.attached_meta is None else compacted(snapshot))
 
@@ -514,6 +518,8 @@ class Catalog:
         return Snapshot(index, self._root, self._allow_network)
 
     def _finder(self, like: Any, unlike: Any, marks: Any, options: dict[str, Any]) -> Finder:
+        from rsretrieval.catalog._finding import Finder
+
         snapshot = self._snapshot
         reading = {name: options.pop(name) for name in READ_OPTIONS if name in options}
         selection = snapshot.select(_filter(options))

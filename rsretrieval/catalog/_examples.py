@@ -130,7 +130,7 @@ class Examples:
         for name in [str(home / entry.path), entry.path] if entry.path else []:
             if _exists(name):
                 window = [int(part) for part in re.findall(r"\d{1,9}", entry.window or "")]
-                return list(self._queries.of_each([name], window or None))
+                return list(self._queries.of_each([name], window or None, named=False))
         if entry.shape is not None:
             return self._of_rows(self._rows_under(entry.shape))
         if entry.id is not None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsretrieval._errors import UsageError
+from rsretrieval.catalog._areas import Area, check_located, checked_area, checked_box, rows_meeting
 from rsretrieval.catalog._conditions import (
     Condition,
     Mask,
@@ -25,7 +26,6 @@ from rsretrieval.catalog._conditions import (
     several,
     text_test,
 )
-from rsretrieval.catalog._places import Area, check_located, checked_area, checked_box, rows_meeting
 from rsretrieval.catalog._records import Records
 from rsretrieval.catalog._records._blocks import CORE
 from rsretrieval.catalog._records._chunks import decoding

@@ -19,7 +19,7 @@ import numpy as np
 from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import InputError, NotFoundError, StorageError
 from rsretrieval._text import csv_text
-from rsretrieval.catalog._places import read_features
+from rsretrieval.catalog._areas import read_features
 from rsretrieval.catalog._snapshot import Snapshot
 from rsretrieval.datasets.geometry import on_earth, parse_wkb
 

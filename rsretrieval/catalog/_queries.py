@@ -77,12 +77,13 @@ class Queries:
         self._encoder = encoder
         self._reading = {name: value for name, value in reading.items() if value is not None}
 
-    def of(self, query: Any, window: Sequence[int] | None = None) -> Query:
+    def of(self, query: Any, window: Sequence[int] | None = None, named: bool = True) -> Query:
+        """`named` says that the user chose it. A VRT from a list may not reach the network."""
         if isinstance(query, str | os.PathLike):
             if is_url(path := os.fsdecode(query)):
                 raise UsageError("A query is not fetched from a URL. Download the image first.")
             if not path.lower().endswith(".npy"):
-                return self._of_file(path, _checked_window(window))
+                return self._of_file(path, _checked_window(window), named=named)
             return self.of(_load(path), window)._replace(name=path)
         if window is not None:
             raise UsageError(
@@ -98,7 +99,9 @@ class Queries:
             return Query("image", read=lambda _: query)
         return self._of_array(query)
 
-    def of_each(self, queries: Any, window: Sequence[int] | None) -> Iterator[Query]:
+    def of_each(
+        self, queries: Any, window: Sequence[int] | None, named: bool = True
+    ) -> Iterator[Query]:
         """Folders and archives give their images, and arrays of (n, dimension) their rows."""
         single = isinstance(queries, str | bytes | os.PathLike | Dataset)
         single |= isinstance(queries, np.ndarray) and queries.ndim <= 3
@@ -117,7 +120,7 @@ class Queries:
             ):
                 yield from self._of_folder(packed, name, _checked_window(window))
             else:
-                yield self.of(query, window)
+                yield self.of(query, window, named)
 
     def embedded(self, queries: Iterable[Query]) -> Iterator[list[Query]]:
         """The queries in batches, each with its vector."""
@@ -187,7 +190,9 @@ class Queries:
             query = self._of_file(scene.path, scene.window or window, own)
             yield query._replace(name=str(Path(name, scene.id)), optional=True)
 
-    def _of_file(self, name: str, window: Window | None, own: ReadOptions | None = None) -> Query:
+    def _of_file(
+        self, name: str, window: Window | None, own: ReadOptions | None = None, named: bool = False
+    ) -> Query:
         snapshot = self._snapshot
         if _is_folder(name):
             raise UsageError(f"{name} is a folder. Give one image, or use search_many.")
@@ -195,8 +200,7 @@ class Queries:
             is_id = snapshot.rows_of([name])
             hint = "It is a scene's id: give it as --id (id=)." if is_id else "Check the path."
             raise NotFoundError(f"The query {name!r} does not exist. {hint}")
-        # Being a query is not enough: a file of marks, which anyone may have written, names some.
-        if snapshot._allow_network and path.lower().endswith(".vrt"):
+        if (named or snapshot._allow_network) and path.lower().endswith(".vrt"):
             grant(path)
         cut = snapshot.cut_from([path])
         row = next((row for _, cut_at, row in cut if cut_at == window), None)

@@ -3,7 +3,6 @@
 import logging
 import os
 import sys
-import tempfile
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,7 +12,6 @@ from pathlib import Path
 import click
 
 from rsretrieval import RSRetrievalError, StorageError, UsageError
-from rsretrieval._atomic import storage_errors
 from rsretrieval._text import printable
 
 _FAILED, _MISUSED = 1, 2
@@ -59,6 +57,10 @@ def failures_in_one_line() -> Iterator[None]:
 
 def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse an output's place before the work that would fill it."""
+    import tempfile  # with these two, --help would take a tenth longer
+
+    from rsretrieval._atomic import storage_errors
+
     with storage_errors(path):
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not a regular file"

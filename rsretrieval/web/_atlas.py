@@ -54,7 +54,8 @@ class View:
     def _northing(self, latitudes: Edges) -> Edges:
         if not self.mercator:
             return latitudes
-        return np.arcsinh(np.tan(np.radians(latitudes.clip(-_MERCATOR_POLE, _MERCATOR_POLE))))
+        angles = np.radians(latitudes.clip(-_MERCATOR_POLE, _MERCATOR_POLE))
+        return np.asarray(np.arcsinh(np.tan(angles)))
 
 
 class Atlas:

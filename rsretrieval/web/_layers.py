@@ -25,7 +25,7 @@ class Layer:
     def count(self, threshold: float | None) -> int:
         """How many scenes reach a threshold, or the one that the model chose."""
         if threshold is None:
-            threshold = self.scored.suggested_threshold
+            threshold = self.scored.suggested_threshold or 0
         return int(np.count_nonzero(self.scored.scores >= threshold))
 
     @cached_property

@@ -53,7 +53,7 @@ class Routes:
         self._atlases = lru_cache(_ATLASES)(lambda key: Atlas(catalog.select(**json.loads(key))))
         self._atlas_lock = threading.Lock()  # or each square of a map would make its own
         self._description = _answers.describe(
-            catalog, self._atlas(_schemas.Conditions()).extent, basemap
+            catalog, self._atlas(_schemas.Conditions(since=None, until=None)).extent, basemap
         )
         self._layers = Layers(catalog)
         self._edition = f'"{secrets.token_hex(8)}"'

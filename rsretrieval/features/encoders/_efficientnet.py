@@ -5,16 +5,24 @@ import io
 import pickle
 import pickletools
 import re
+import zlib
 from collections import OrderedDict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rsretrieval._atomic import atomic_write
 from rsretrieval._errors import FormatError, StorageError
 from rsretrieval.features.encoders._onnx import INPUT, OUTPUT
-from rsretrieval.features.encoders._weights import REINSTALL, packaged_weights
+from rsretrieval.features.encoders._weights import (
+    REINSTALL,
+    cache_path,
+    packaged_weights,
+    remembered_hash,
+)
 
 Tensors = dict[str, NDArray[Any]]
 
@@ -23,6 +31,7 @@ DIGEST = "sha256:579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77d
 STAGES = ((16, 1, 1), (24, 2, 2), (40, 2, 2), (80, 3, 2), (112, 3, 1), (192, 4, 2), (320, 1, 1))
 
 _NORM_EPSILON = 1e-3
+_GRAPH_VERSION = 1  # of the cached graphs: raise it whenever `build_graph` changes
 _OPSET, _IR_VERSION = 17, 8
 
 _TORCH_MAGIC = 0x1950A86A20F9469CFC6C
@@ -31,6 +40,23 @@ _OPCODES = re.compile(
     "PROTO|STOP|GLOBAL|REDUCE|BUILD|MARK|BINPERSID|(LONG_)?BIN(PUT|GET)|NONE|NEW(TRUE|FALSE)"
     "|BININT[12]?|LONG1|BINUNICODE|EMPTY_(TUPLE|LIST|DICT)|TUPLE[123]?|APPENDS?|SETITEMS?"
 )
+
+
+def packaged_graph(side: int, pooled: Sequence[int]) -> bytes:
+    """`build_graph` of the installed weights. It is cached, as importing onnx doubles a search."""
+    path = cache_path("lite", _GRAPH_VERSION, DIGEST, side, list(pooled))
+    with suppress(OSError), path.open("rb") as file:
+        checksum, graph = file.read(4), file.read()
+        if checksum == _checksum(graph) and graph and remembered_hash(packaged_weights()) == DIGEST:
+            return graph
+    graph = build_graph(packaged_tensors(), side, pooled)
+    with suppress(OSError), atomic_write(path) as copy:
+        copy.writelines([_checksum(graph), graph])
+    return graph
+
+
+def _checksum(graph: bytes) -> bytes:
+    return zlib.crc32(graph).to_bytes(4, "little")
 
 
 def packaged_tensors() -> Tensors:

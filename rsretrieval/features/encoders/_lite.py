@@ -96,9 +96,7 @@ class LiteModel(Model):
         side = settings["input_size"]
         with self._loading:
             if side not in self._runners:
-                tensors = _efficientnet.packaged_tensors()
-                graph = _efficientnet.build_graph(tensors, side, list(_STAGE_WEIGHTS))
-                del tensors  # 19 MB less at the peak, which comes while the graph is loaded
+                graph = _efficientnet.packaged_graph(side, list(_STAGE_WEIGHTS))
                 self._runners[side] = OnnxRunner(graph, bulk=self._bulk)
         return _Features(self._runners[side], settings)
 

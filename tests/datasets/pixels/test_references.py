@@ -174,11 +174,15 @@ def test_a_vrt_that_is_only_found_needs_leave(tmp_path, remote_vrt, source):
     assert files.grants(allowed[0].path)  # which worker processes are given
 
 
-def test_a_vrt_can_be_the_query_with_leave(tmp_path, remote_vrt):
+def test_a_vrt_can_be_the_query_but_needs_leave_if_a_list_names_it(tmp_path, remote_vrt):
     write_picture(tmp_path / "served/b.png", noise(seed=1))
     succeed("build", tmp_path / "served", "-o", tmp_path / "a.rsr", "--model", "builtin")
-    assert "--allow-network" in refusal("search", tmp_path / "a.rsr", remote_vrt[0])
-    assert found_ids(tmp_path / "a.rsr", remote_vrt[0], "--allow-network")[0] == "a.tif"
+    (tmp_path / "list.csv").write_text(f"path\n{remote_vrt[0]}")
+    listed = tmp_path / "a.rsr", "--like", tmp_path / "list.csv"
+    assert "--allow-network" in refusal("search", *listed)
+    assert not remote_vrt[1].requests
+    assert found_ids(tmp_path / "a.rsr", remote_vrt[0])[0] == "a.tif"
+    assert found_ids(*listed, "--allow-network")[0] == "a.tif"
 
 
 def test_a_vrts_failing_source_keeps_its_signature_secret(remote_vrt, monkeypatch, caplog):

@@ -69,7 +69,20 @@ def test_other_weights_are_refused(tmp_path, monkeypatch):
     (tmp_path / "other.pth").write_bytes(content)
     monkeypatch.setattr(_efficientnet, "packaged_weights", lambda: tmp_path / "other.pth")
     with pytest.raises(FormatError, match=r"SHA-256 differs.*pip install"):
-        _efficientnet.packaged_tensors()
+        _efficientnet.packaged_graph(96, [112, 192, 320])
+
+
+def test_the_cached_graph_is_used_unless_it_is_damaged_or_cannot_be_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("RSR_CACHE", str(tmp_path))
+    graph = _efficientnet.packaged_graph(32, [112])
+    [cached] = tmp_path.glob("lite/*")
+    with monkeypatch.context() as patch:
+        patch.delattr(_efficientnet, "build_graph")
+        assert _efficientnet.packaged_graph(32, [112]) == graph
+    cached.write_bytes(cached.read_bytes()[:-1] + b"?")
+    assert _efficientnet.packaged_graph(32, [112]) == graph
+    monkeypatch.setenv("RSR_CACHE", str(cached))  # a file, in which no folder can be made
+    assert _efficientnet.packaged_graph(32, [112]) == graph
 
 
 def test_the_weights_reader_runs_nothing(tmp_path):
