@@ -65,7 +65,7 @@ def test_the_main_job_runs(install, kind, tmp_path):
 
 def test_a_moved_bundle_is_searched_without_torch_or_its_imagery(install, tmp_path):
     programs = install("wheel")
-    assert "torch" not in run(programs / "pip", "list", cwd=tmp_path)
+    assert "torch" not in run(programs / "pip", "list", cwd=tmp_path).split()
     (tmp_path / "workstation").mkdir()
     bundle, pictures = network_bundle(tmp_path / "workstation")
     query = shutil.copy(pictures[3], tmp_path / "query.png")
