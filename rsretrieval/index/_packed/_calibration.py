@@ -32,7 +32,9 @@ _DUPLICATE_WITHIN = np.array([0.55] * 4 + [0.1] * 12)
 _KNOWN = _NEIGHBOURS + len(_DUPLICATE_WITHIN)
 _MOST_HIDDEN = 1000
 _ROUNDING = 1 + 1e-5
-_MARGIN = 2  # standard errors, so that other queries reach the figure too
+# In standard errors. Two are for other queries, which must reach the figure too. The third is for
+# the rounding of a query that has no very near row, which a probe escapes by finding itself.
+_MARGIN = 3
 
 
 def recall_lower_bound(recalls: NDArray[np.float64]) -> float:
