@@ -19,7 +19,7 @@ from rsretrieval.datasets.columns import (
     read_parquet,
     with_column,
 )
-from rsretrieval.datasets.files import is_folder, join
+from rsretrieval.datasets.files import is_folder, join_all
 from rsretrieval.datasets.geometry import geo_metadata
 from rsretrieval.datasets.pixels import ReadOptions
 from rsretrieval.datasets.scene import scene_id
@@ -51,7 +51,7 @@ def write_scene_table(dataset: Dataset, path: Path) -> None:
             group = listing.slice(start, _GROUP_ROWS)
             paths = group["path"].to_pylist()
             ids = list(map(scene_id, paths, group["window"].to_pylist()))
-            group = with_column(group, "path", [join(dataset.root, p) for p in paths])
+            group = with_column(group, "path", join_all(dataset.root, paths))
             writer.write_table(group.add_column(0, "id", pa.array(ids, pa.string())))
 
 

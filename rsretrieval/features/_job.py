@@ -15,6 +15,7 @@ import numpy as np
 
 from rsretrieval._errors import InputError, StorageError, UsageError, require
 from rsretrieval._isolation import start_helper
+from rsretrieval._memory import return_freed_memory
 from rsretrieval._progress import Progress
 from rsretrieval._text import counted
 from rsretrieval.datasets import Dataset, Pixels, open_dataset
@@ -153,6 +154,7 @@ def embed(
     else:
         loaded = load_encoder(model, **tuning)
     binding = _Binding(dataset, loaded, stored, folder)
+    return_freed_memory()  # that of the sample scenes
     if [band.upper() for band in binding.encoder.spec["bands"]] == list(ALPHAEARTH_BANDS):
         logger.warning(
             "These rasters are AlphaEarth embeddings, and are now being embedded as if they were "

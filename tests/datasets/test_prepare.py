@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from rsretrieval import RSRetrievalError
 from rsretrieval.cli import main
-from rsretrieval.datasets import _preparation, open_dataset, prepare
+from rsretrieval.datasets import _preparation, files, open_dataset, prepare
 from support import trees
 from support.trees import geotiff, picture, touch
 
@@ -105,6 +105,15 @@ def test_plain_parquet_readers_see_ids_paths_and_geometry(source, table):
     assert json.loads(stored.schema.metadata[b"geo"])["version"] == "1.1.0"
     prepare(source / "park", table)
     assert b"geo" not in pq.read_schema(table).metadata
+
+
+@pytest.mark.parametrize("root", ["/", "/data", "/data/x/.."])
+@pytest.mark.parametrize(
+    "odd", ["b.png", "..b/.c.png", "", ".", "../b.png", "./b.png", "/b.png", "b/", "s3://x/b.tif"]
+)
+def test_paths_are_joined_alike_in_bulk_and_one_by_one(root, odd):
+    for paths in [odd], ["a/a.png", odd], [odd, "a/a.png"]:
+        assert files.join_all(root, paths) == [files.join(root, path) for path in paths]
 
 
 def test_a_table_that_lost_its_metadata_keeps_its_windows(source, table):

@@ -63,6 +63,7 @@ __all__ = [
     "is_trusted",
     "is_url",
     "join",
+    "join_all",
     "list_folder",
     "local_file",
     "locate",
@@ -96,6 +97,15 @@ def join(root: str | Path, path: str) -> str:
     if is_url(path):
         return path
     return os.path.normpath(path if path.startswith("/") else f"{str(root).rstrip('/')}/{path}")
+
+
+def join_all(root: str | Path, paths: list[str]) -> list[str]:
+    """`join` for each path, many times as fast where all are plain and relative."""
+    levels = f"/{'/'.join(paths)}/"
+    if any(odd in levels for odd in ("//", "/./", "/../")):
+        return [join(root, path) for path in paths]
+    prefix = join(root, "_")[:-1]
+    return [prefix + path for path in paths]
 
 
 def is_plain(path: str) -> bool:
@@ -232,7 +242,7 @@ def for_gdal(path: str) -> GdalFile:
         if content.size <= _SMALL_BYTES or not (native := _gdal_name(path)):
             return _in_memory(archive, [name, *sidecars])
         if not sidecars and name.lower().endswith((".jp2", ".j2k")):
-            return GdalFile(_with_page_cache(native), _NO_SIDECARS | _READ_ONLY)
+            return GdalFile(_with_page_cache(native, content.size), _NO_SIDECARS | _READ_ONLY)
     elif not archive.starting_with(f"{name}/"):  # which would make it a Zarr store
         archive.member(name)
     if native := _gdal_name(path):
@@ -276,7 +286,7 @@ def _gdal_name(path: str) -> str | None:
     return f"/{archive.gdal_system}/{{{outer}}}/{name}"
 
 
-def _with_page_cache(name: str) -> str:
+def _with_page_cache(name: str, size: int) -> str:
     """For each tile, OpenJPEG visits the headers of all before it, which inflates half the file."""
     from urllib.parse import quote
 
@@ -284,7 +294,8 @@ def _with_page_cache(name: str) -> str:
 
     if not rasterio.env.GDALVersion.runtime().at_least("3.8"):
         return name
-    return f"/vsicached?chunk_size=4KB&cache_size=3MB&file={quote(name, safe='')}"
+    kilobytes = min(600 + size // 64_000, 3000)  # the headers, and a tile or two that pass through
+    return f"/vsicached?chunk_size=4KB&cache_size={kilobytes}KB&file={quote(name, safe='')}"
 
 
 def _in_memory(archive: Archive, names: list[str]) -> GdalFile:

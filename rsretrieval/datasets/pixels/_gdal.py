@@ -1,6 +1,5 @@
 """TIFF, JPEG 2000, VRT and the pictures that Pillow cannot read well, through GDAL."""
 
-import os
 import threading
 import warnings
 from collections.abc import Iterator
@@ -8,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary, finalize
+from weakref import finalize
 
 import numpy as np
 import rasterio
@@ -20,6 +19,7 @@ from rsretrieval._errors import InputError
 from rsretrieval.datasets import files
 from rsretrieval.datasets._containers import open_container
 from rsretrieval.datasets._sensors import RGB
+from rsretrieval.datasets.pixels._block_cache import CacheShare
 from rsretrieval.datasets.pixels._georeference import Georeference
 from rsretrieval.datasets.pixels._header import Block, Header, Mask, Rectangle, unreadable
 from rsretrieval.datasets.pixels._read_options import UNIT_CHOICES
@@ -42,12 +42,6 @@ _TAGGED_UNITS = (*UNIT_CHOICES, "power", "amplitude")
 
 _NO_PLACE_NEEDED = ("ignore", None, NotGeoreferencedWarning, None, 0)
 
-_LEAST_CACHE_BYTES = 32 * 2**20
-_MOST_CACHE_BYTES = 192 * 2**20  # room for a row of blocks across a whole Sentinel-2 scene
-
-_needs: WeakKeyDictionary[object, int] = WeakKeyDictionary()
-_lock = threading.Lock()
-
 
 class RasterSource:
     """Reads by window. Palettes and depths under 8 bits come out as 8-bit colours."""
@@ -65,7 +59,8 @@ class RasterSource:
                 "Convert the part you need with gdal_translate, complex values to amplitude."
             )
         self.header = _header(dataset, name, orientation)
-        self._row_bytes = dataset.width * dataset.count * self.header.dtype.itemsize
+        row_bytes = dataset.width * dataset.count * self.header.dtype.itemsize
+        self._cache = CacheShare(row_bytes, self.header.block_rows)
         self._masks = _mask_bands(dataset)
         self._palette = _palette(dataset)
         if self._palette is not None:
@@ -123,8 +118,7 @@ class RasterSource:
             return cls(dataset, name, orientation, _ALONE_SETTINGS, memory)
 
     def read(self, window: Rectangle, indexes: tuple[int, ...]) -> Block:
-        # Two rows of windows: threads are still at the end of one when others start the next.
-        reserve(self, (2 * window[3] + self.header.block_rows) * self._row_bytes)
+        self._cache.before_read(window)
         area = rasterio.windows.Window(*window)
         with self._reading, _gdal(self.header.name, self._settings):
             return Block(self._values(area, indexes), self._valid(area, indexes))
@@ -269,13 +263,3 @@ def _gdal(name: str, settings: dict[str, Any]) -> Iterator[None]:
         # GDAL's own error can quote a signed address, which a traceback would show.
         shown = None if files.is_url(name) or "://" in str(cause) else error
         raise unreadable(name, str(cause).replace(f"{name}: ", "")) from shown
-
-
-def reserve(source: object, size: int) -> None:
-    """Make room for `size` bytes of a source's blocks, for as long as it lives."""
-    if "GDAL_CACHEMAX" in os.environ or size <= _needs.get(source, 0):
-        return
-    with _lock:
-        _needs[source] = size
-        total = min(max(sum(_needs.values()), _LEAST_CACHE_BYTES), _MOST_CACHE_BYTES)
-        rasterio.env.set_gdal_config("GDAL_CACHEMAX", total)

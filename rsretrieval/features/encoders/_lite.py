@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from rsretrieval._errors import FormatError
+from rsretrieval._memory import drained
 from rsretrieval.datasets.pixels import Pixels
 from rsretrieval.features.encoders import _descriptor, _efficientnet
 from rsretrieval.features.encoders._builtin import BuiltinModel, descriptor_input, toned
@@ -68,7 +69,7 @@ class LiteModel(Model):
             "views": 2 if large else 1,
         }
         features = self._features(settings)
-        rows = [features.with_variants(pixels) for pixels in chain(first, samples)]
+        rows = [features.with_variants(pixels) for pixels in chain(drained(first), samples)]
         scenes, *variants = np.stack(rows, axis=1)
         projection = Projection.fit(scenes, variants, _parts(scenes.shape[1]))
         return settings | {"statistics": projection.to_text()}

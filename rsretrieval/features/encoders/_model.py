@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rsretrieval._errors import InputError, UsageError
+from rsretrieval._memory import drained
 from rsretrieval.datasets import Pixels
 from rsretrieval.features.encoders._conform import (
     Conformer,
@@ -52,7 +53,7 @@ class Model(ABC):
         if earlier is not None:
             imagery = _imagery_of(earlier)
         elif first := list(islice(scenes, _HELD_SAMPLES)):
-            imagery, scenes = shared_imagery(first), chain(first, scenes)
+            imagery, scenes = shared_imagery(first), chain(drained(first), scenes)
         else:
             raise InputError("No scene of the source could be read, so there is nothing to embed.")
 

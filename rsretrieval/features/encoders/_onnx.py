@@ -1,6 +1,5 @@
 """Runs an ONNX file, and checks one that came in a bundle. Needs no torch."""
 
-import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rsretrieval._errors import FormatError, InputError, NotFoundError
+from rsretrieval._memory import return_freed_memory
 from rsretrieval._threads import core_count
 from rsretrieval.features.encoders._conform import Floats
 from rsretrieval.features.encoders._spec import Spec, spec_differences
@@ -48,7 +48,7 @@ class OnnxRunner:
             raise FormatError(
                 f"onnxruntime cannot load {source} ({detail}). Upgrade it, or export again."
             ) from error
-        _return_freed_memory()
+        return_freed_memory()  # Loading has freed a copy of the weights.
         scenes, _, height, width = self._session.get_inputs()[0].shape
         self._step = scenes if isinstance(scenes, int) else max(1, _RUN_PIXELS // (height * width))
         self.batch_size = self._step * max(8, 2 * self._lanes)
@@ -63,12 +63,6 @@ class OnnxRunner:
 
     def _run(self, scenes: Floats) -> Floats:
         return np.asarray(self._session.run([OUTPUT], {INPUT: scenes})[0])
-
-
-def _return_freed_memory() -> None:
-    """Loading frees a copy of the weights, and glibc would keep most of it."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 def _cores() -> int:

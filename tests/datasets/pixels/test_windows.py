@@ -139,17 +139,18 @@ def test_new_world_file_is_noticed(tmp_path):
     assert read_pixels(path, WINDOW, options).footprint is not None
 
 
-def test_gdal_block_cache_grows_with_need_up_to_a_bound(tmp_path):
+def test_gdal_block_cache_grows_for_neighbouring_windows_up_to_a_bound(tmp_path):
     sizes = []
     for width in (100, 10**6):
         shape = {"width": width, "height": 40, "count": 1, "dtype": "uint8", "sparse_ok": True}
         rasterio.open(tmp_path / "a.tif", "w", driver="GTiff", tiled=True, **shape, **UTM).close()
-        read_pixels(tmp_path / "a.tif", WINDOW)
-        sizes.append(rasterio.env.get_gdal_config("GDAL_CACHEMAX") >> 20)
+        for column in (70, 0, 24):  # Only the last is next to the one before it.
+            read_pixels(tmp_path / "a.tif", (column, 6, 24, 30))
+            sizes.append(rasterio.env.get_gdal_config("GDAL_CACHEMAX") >> 20)
     (tmp_path / "a.tif").unlink()
     with pytest.raises(NotFoundError):  # which also lets go of the wide file
         read_pixels(tmp_path / "a.tif", WINDOW)
-    assert sizes[0] < sizes[1] == 192
+    assert max(sizes[:-1]) < sizes[-1] == 192
 
 
 @pytest.mark.parametrize(
