@@ -139,7 +139,9 @@ PK_INLINE void PK(write_factors)(const pk_code *code, const float *residual, con
     const float overlap = PK(dot)(residual, decoded, code->width);
     const float gain = PK(dot)(residual, residual, code->width) / overlap;
     if (gain > 0 && gain < 3.99f) pk_write16(fine + PK_GAIN_AT, (uint32_t)(gain * PK_UNIT_GAIN));
-    pk_write_error(fine, PK(distance)(code, &code->whole, coarse, fine, residual));
+    float error = 0;
+    PK(add_distances)(code, &code->whole, &(pk_row){coarse, fine, residual}, 1, &error);
+    pk_write_error(fine, error);
 }
 
 /* Encodes up to eight rows. `rest` is room for as many. */
@@ -150,7 +152,7 @@ PK_LOOP void PK(encode)(const pk_code *code, const float *residuals, size_t rows
     memcpy(rest, residuals, rows * width * sizeof(float));
     for (size_t row = 0; row < rows; row++) {
         PK(encode_coarse)(code, residuals + row * width, coarse + row * code->coarse_size);
-        PK(add_coarse)(code, coarse + row * code->coarse_size, -1, rest + row * width,
+        PK(add_coarse)(code, code->head, coarse + row * code->coarse_size, -1, rest + row * width,
                        rest + row * width);
         PK(write_scales)(code, rest + row * width, fine + row * code->fine_size);
         planes[row] = fine + row * code->fine_size + code->planes_at;

@@ -38,6 +38,24 @@ typedef struct {
     float norm, step, shift;
 } pk_scan_query;
 
+#define PK_TOGETHER 8 /* leaves, or rows, that one call of a loop takes at most */
+
+/* The records of a row, and the values that it is compared with. */
+typedef struct {
+    const uint8_t *coarse, *fine;
+    const float *values;
+} pk_row;
+
+#define PK_MARKS PK_BUCKET /* scores whose marks share a word */
+#define PK_MOST_ESTIMATES 4096
+
+/* Scanned rows that wait to be sifted together. A loop may write a little past the last. */
+typedef struct {
+    int32_t scores[PK_MOST_ESTIMATES + PK_MARKS]; /* the bits of floats */
+    uint32_t slots[PK_MOST_ESTIMATES + PK_MARKS];
+    size_t count;
+} pk_estimates;
+
 typedef struct {
     /* Rotation; see loops.h, and rotation.h for their use. */
     void (*reflect_rows)(const pk_basis *, size_t, size_t, float *, float *);
@@ -46,30 +64,30 @@ typedef struct {
     void (*multiply)(const uint8_t *, const int16_t *, size_t, size_t, int, uint32_t *);
     void (*add_transposed)(const pk_basis *, const float *, float *);
 
-    /* The tree; see loops.h. */
-    pk_key (*cut_keys)(const pk_key *, size_t, size_t, size_t);
+    /* The tree; see loops.h and selection.h. */
+    pk_key (*cut_keys)(const pk_key *, size_t, size_t);
     void (*widen)(const pk_half *, size_t, float *);
     float (*margin)(const pk_half *, const pk_half *, const float *, size_t);
     void (*score)(const pk_half *, size_t, const float *, pk_key *, size_t);
-    void (*score_sketches)(const int16_t *, size_t, const int16_t *, int32_t *, int32_t *);
-    size_t (*mark_within)(const int32_t *, size_t, int32_t, uint32_t *);
+    void (*score_sketches)(const int16_t *, size_t, const int16_t *, int32_t *);
+    size_t (*mark_lowest)(const int32_t *, size_t, size_t, int32_t, uint32_t *);
 
     void (*recentre)(const float *, const pk_half *, float, size_t, float *);
-    void (*round_query)(const pk_code *, const float *query, pk_centre, pk_scan_query *out);
-    /* Estimates the squared distances within the head, for those of 64 coarse records that have a
-       bit in `wanted`, and returns the bits of those that are not beyond `bound`. It reads up to
-       seven records past the last, writes up to fifteen estimates, and draws the start of `ahead`
-       into the cache. */
-    uint64_t (*scan)(const pk_code *, const pk_scan_query *, const uint8_t *records,
-                     uint64_t wanted, float bound, pk_range *ahead, float *out);
+    void (*round_queries)(const pk_code *, const float *query, const pk_centre *, size_t count,
+                          pk_scan_query *out);
+    /* Appends estimates of the squared distances within the head, for the coarse records from a
+       slot on. It reads up to seven records past the last, and draws the start of `ahead` into the
+       cache. */
+    void (*scan)(const pk_code *, const pk_scan_query *, const uint8_t *records, uint32_t slot,
+                 size_t count, pk_range *ahead, pk_estimates *out);
     /* out = values + sign * the decoded record, within a part. A leaf's centre has no coarse
        record; its head is stored apart, and is left alone here. */
     void (*add_decoded)(const pk_code *, const pk_part *, const uint8_t *coarse,
                         const uint8_t *fine, float sign, const float *values, float *out);
-    /* Within a part, the squared distance of a decoded row from a query that is relative to the
-       row's centre. */
-    float (*distance)(const pk_code *, const pk_part *, const uint8_t *coarse, const uint8_t *fine,
-                      const float *query);
+    /* Adds to `out` the squared distance of each decoded row, within a part, from its values: a
+       query that is relative to the row's centre. */
+    void (*add_distances)(const pk_code *, const pk_part *, const pk_row *, size_t count,
+                          float *out);
     void (*encode)(const pk_code *, const float *, size_t, uint8_t *, uint8_t *, float *);
 } pk_kernels;
 
@@ -78,10 +96,10 @@ typedef struct {
 
 /* FAST names the loops that a search spends its time in. */
 #define PK_TABLE(FAST)                                                                             \
-    {PK(reflect_rows),   PK(unreflect),        PK(to_fixed),      FAST(multiply),                  \
-     PK(add_transposed), PK(cut_keys),         PK(widen),         FAST(margin),                    \
-     FAST(score),        FAST(score_sketches), FAST(mark_within), PK(recentre),                    \
-     FAST(round_query),  FAST(scan),           FAST(add_decoded), FAST(distance),                  \
+    {PK(reflect_rows),    PK(unreflect),        PK(to_fixed),      FAST(multiply),                 \
+     PK(add_transposed),  FAST(cut_keys),       PK(widen),         FAST(margin),                   \
+     FAST(score),         FAST(score_sketches), FAST(mark_lowest), PK(recentre),                   \
+     FAST(round_queries), FAST(scan),           FAST(add_decoded), FAST(add_distances),            \
      PK(encode)}
 
 extern const pk_kernels rsr_packed_scalar, rsr_packed_avx2, rsr_packed_avx512, rsr_packed_neon,

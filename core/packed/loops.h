@@ -162,31 +162,6 @@ PK_LOOP void PK(add_transposed)(const pk_basis *basis, const float *values, floa
 
 /* The tree */
 
-/* A key that has from `least` to `most` of the keys below it, where 0 < least <= most < count.
-   Counting has no branch and fills the lanes, so a few passes cost less than one partition. */
-PK_LOOP pk_key PK(cut_keys)(const pk_key *keys, size_t count, size_t least, size_t most) {
-    uint32_t lowest = UINT32_MAX, highest = 0;
-    for (size_t i = 0; i < count; i++) {
-        const uint32_t score = (uint32_t)(keys[i] >> 32);
-        lowest = score < lowest ? score : lowest, highest = score > highest ? score : highest;
-    }
-    pk_key low = (pk_key)lowest << 32, high = (pk_key)highest << 32 | UINT32_MAX;
-    size_t too_few = 0, too_many = count;
-    for (int turn = 0; high - low > 1; turn++) {
-        const size_t aim = (least + most) / 2;
-        const pk_key share =
-            turn % 3 == 2 ? 128 : 26 + 204 * (aim - too_few) / (too_many - too_few);
-        const pk_key cut = low + (high - low < 256 ? (high - low) / 2 : (high - low) / 256 * share);
-        size_t below = 0;
-        for (size_t i = 0; i < count; i++) below += keys[i] < cut;
-        if (below - least <= most - least) return cut;
-        const int few = below < least;
-        low = few ? cut : low, too_few = few ? below : too_few;
-        high = few ? high : cut, too_many = few ? too_many : below;
-    }
-    return low; /* keys that are not distinct, from a damaged file */
-}
-
 PK_LOOP void PK(widen)(const pk_half *halves, size_t count, float *out) {
     for (size_t i = 0; i < count; i += 8) PK(store)(out + i, PK(from_halves)(halves + i));
 }
@@ -221,23 +196,23 @@ PK_LOOP void PK(score)(const pk_half *summaries, size_t width, const float *poin
     }
 }
 
-/* The squared distances of the sketches in some buckets. `least` follows the least at each place
-   of a bucket. */
+/* The squared distances of the sketches in some buckets, as the bits of floats. */
 PK_LOOP void PK(score_sketches)(const int16_t *sketches, size_t buckets, const int16_t *point,
-                                int32_t *restrict scores, int32_t *restrict least) {
+                                int32_t *restrict scores) {
     for (; buckets; buckets--, scores += PK_BUCKET) {
         pk_words sums[4] = {{0}};
         for (size_t at = 0; at < PK_SKETCH; at += 2, sketches += 2 * PK_BUCKET)
             for (int i = 0; i < 4; i++)
                 sums[i] += PK(paired_squares)(sketches + 16 * i, point + at);
-        for (int i = 0; i < 4; i++) PK(store)((float *)scores + 8 * i, (pk_floats)sums[i]);
-        for (int i = 0; i < PK_BUCKET; i++) least[i] = scores[i] < least[i] ? scores[i] : least[i];
+        for (int i = 0; i < 4; i++)
+            PK(store)((float *)scores + 8 * i,
+                      __builtin_convertvector((pk_ints)sums[i], pk_floats));
     }
 }
 
 /* Gives each bucket a word, with a bit for each score that is at most `cut`. Returns how many. */
-PK_LOOP size_t PK(mark_within)(const int32_t *scores, size_t buckets, int32_t cut,
-                               uint32_t *marks) {
+PK_INLINE size_t PK(mark_within)(const int32_t *scores, size_t buckets, int32_t cut,
+                                 uint32_t *marks) {
     pk_ints counts = {0};
     for (size_t bucket = 0; bucket < buckets; bucket++) {
         uint32_t beyond = 0;
@@ -291,46 +266,42 @@ PK_INLINE void PK(round_head)(const pk_code *code, size_t head, const float *que
 }
 
 /* Here and below, the usual head is spelt out, so that its loops unroll. */
-PK_LOOP void PK(round_query)(const pk_code *code, const float *query, pk_centre centre,
-                             pk_scan_query *out) {
-    if (code->head == PK_GROUP) PK(round_head)(code, PK_GROUP, query, centre, out);
-    else PK(round_head)(code, code->head, query, centre, out);
+PK_LOOP void PK(round_queries)(const pk_code *code, const float *query, const pk_centre *centres,
+                               size_t count, pk_scan_query *out) {
+    for (size_t i = 0; i < count; i++) {
+        if (code->head == PK_GROUP) PK(round_head)(code, PK_GROUP, query, centres[i], out + i);
+        else PK(round_head)(code, code->head, query, centres[i], out + i);
+    }
 }
 
-PK_INLINE uint64_t PK(scan_head)(size_t head, const pk_scan_query *query, const uint8_t *records,
-                                 uint64_t wanted, float bound, pk_range *ahead, float *out) {
-    const size_t size = head / 4 + 4;
+PK_INLINE void PK(scan_head)(size_t head, const pk_scan_query *query, const uint8_t *records,
+                             uint32_t slot, size_t count, pk_range *ahead, pk_estimates *out) {
+    const size_t size = head / 4 + 4, start = out->count;
     const float norm = query->norm, step = query->step, shift = query->shift;
     const uint8_t *next = ahead->start, *const end = ahead->end;
-    uint64_t within = 0;
-    for (uint64_t left = wanted; left;) {
-        const int row = __builtin_ctzll(left);
-        const uint8_t *first = records + row * size;
-        for (int i = 0; i < 6 && next < end; i++, next += 64) __builtin_prefetch(next);
-        const pk_floats dots = PK(coarse_dots)(first, size, query->rounded, head);
-        const pk_words factors = (pk_words)PK(coarse_factors)(first, size);
+    pk_words slots = slot + (pk_words){0, 1, 2, 3, 4, 5, 6, 7};
+    for (size_t at = start; at < start + count; at += 8, records += 8 * size, slots += 8) {
+        for (int i = 0; i < 6 && next < end; i++, next += 64) pk_fetch_early(next);
+        const pk_floats dots = PK(coarse_dots)(records, size, query->rounded, head);
+        const pk_words factors = (pk_words)PK(coarse_factors)(records, size);
         const pk_floats gains = (pk_floats)(factors << 16), norms = (pk_floats)(factors & ~0xffffu);
-        const pk_floats estimates = norm + norms - gains * step * (dots - shift);
-        PK(store)(out + row, estimates);
-        within |= (uint64_t)PK(bits)(~(estimates > bound)) << row;
-        left &= ~((uint64_t)0xff << row);
+        PK(store)((float *)out->scores + at, norm + norms - gains * step * (dots - shift));
+        PK(store)((float *)out->slots + at, (pk_floats)slots);
     }
-    ahead->start = next;
-    return within & wanted;
+    ahead->start = next, out->count = start + count;
 }
 
-PK_LOOP uint64_t PK(scan)(const pk_code *code, const pk_scan_query *query, const uint8_t *records,
-                          uint64_t wanted, float bound, pk_range *ahead, float *out) {
-    if (code->head == PK_GROUP)
-        return PK(scan_head)(PK_GROUP, query, records, wanted, bound, ahead, out);
-    return PK(scan_head)(code->head, query, records, wanted, bound, ahead, out);
+PK_LOOP void PK(scan)(const pk_code *code, const pk_scan_query *query, const uint8_t *records,
+                      uint32_t slot, size_t count, pk_range *ahead, pk_estimates *out) {
+    if (code->head == PK_GROUP) PK(scan_head)(PK_GROUP, query, records, slot, count, ahead, out);
+    else PK(scan_head)(code->head, query, records, slot, count, ahead, out);
 }
 
 /* out = values + factor * the coarse code. */
-PK_INLINE void PK(add_coarse)(const pk_code *code, const uint8_t *coarse, float factor,
+PK_INLINE void PK(add_coarse)(const pk_code *code, size_t head, const uint8_t *coarse, float factor,
                               const float *values, float *out) {
     const float step = factor * pk_coarse_step(code, coarse);
-    for (size_t group = 0; group < code->head; group += PK_GROUP)
+    for (size_t group = 0; group < head; group += PK_GROUP)
         for (size_t i = 0; i < PK_BLOCK; i += 8) {
             const pk_ints bytes = PK(from_unsigned)(coarse + group / 4 + i);
             for (int part = 0; part < 4; part++) {
@@ -375,12 +346,18 @@ PK_INLINE void PK(add_span)(size_t size, unsigned bits, const uint8_t *planes, f
     }
 }
 
-typedef pk_floats PK(lanes);
+typedef struct {
+    pk_floats lanes[4];
+} PK(sums);
 
-PK_INLINE float PK(total)(const pk_floats *sums) {
-    return PK(sum)((sums[0] + sums[1]) + (sums[2] + sums[3]));
+PK_INLINE void PK(add_totals)(const PK(sums) *sums, size_t count, float *out) {
+    for (size_t i = 0; i < count; i++) {
+        const pk_floats *lanes = sums[i].lanes;
+        out[i] += PK(sum)((lanes[0] + lanes[1]) + (lanes[2] + lanes[3]));
+    }
 }
 
 #define OWN PK
 #include "decoding.h"
+#include "selection.h"
 #undef OWN

@@ -4,6 +4,10 @@ PK_INLINE __m512 WIDE(from_halves)(const pk_half *at) {
     return _mm512_cvtph_ps(_mm256_loadu_si256((const __m256i *)at));
 }
 
+PK_INLINE __m512i WIDE(lane_numbers)(void) {
+    return _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+}
+
 /* Each value is split into two signed bytes, whose products are summed apart. */
 PK_INLINE void WIDE(multiply_digits)(const uint8_t *matrix, const int16_t *values, size_t columns,
                                      size_t rows, int rough, uint32_t *sums) {
@@ -92,9 +96,8 @@ PK_LOOP void WIDE(score)(const pk_half *summaries, size_t width, const float *po
 }
 
 PK_LOOP void WIDE(score_sketches)(const int16_t *sketches, size_t buckets, const int16_t *point,
-                                  int32_t *restrict scores, int32_t *restrict least) {
-    __m512i pairs[PK_SKETCH / 2],
-        lows[2] = {_mm512_loadu_si512(least), _mm512_loadu_si512(least + 16)};
+                                  int32_t *restrict scores) {
+    __m512i pairs[PK_SKETCH / 2];
     for (int i = 0; i < PK_SKETCH / 2; i++)
         pairs[i] = _mm512_set1_epi32((int32_t)pk_read32((const uint8_t *)(point + 2 * i)));
     for (; buckets; buckets--, scores += PK_BUCKET) {
@@ -105,17 +108,14 @@ PK_LOOP void WIDE(score_sketches)(const int16_t *sketches, size_t buckets, const
             __builtin_prefetch(sketches + 1024);
             sums[i % 4] = _mm512_dpwssd_epi32(sums[i % 4], gaps, gaps);
         }
-        for (int i = 0; i < 2; i++) {
-            const __m512i sum = _mm512_add_epi32(sums[i], sums[i + 2]);
-            _mm512_storeu_si512(scores + 16 * i, sum);
-            lows[i] = _mm512_min_epi32(lows[i], sum);
-        }
+        for (int i = 0; i < 2; i++)
+            _mm512_storeu_ps(scores + 16 * i,
+                             _mm512_cvtepi32_ps(_mm512_add_epi32(sums[i], sums[i + 2])));
     }
-    for (int i = 0; i < 2; i++) _mm512_storeu_si512(least + 16 * i, lows[i]);
 }
 
-PK_LOOP size_t WIDE(mark_within)(const int32_t *scores, size_t buckets, int32_t cut,
-                                 uint32_t *marks) {
+PK_INLINE size_t WIDE(mark_within)(const int32_t *scores, size_t buckets, int32_t cut,
+                                   uint32_t *marks) {
     const __m512i most = _mm512_set1_epi32(cut);
     size_t count = 0;
     for (size_t bucket = 0; bucket < buckets; bucket++, scores += PK_BUCKET) {
@@ -127,34 +127,46 @@ PK_LOOP size_t WIDE(mark_within)(const int32_t *scores, size_t buckets, int32_t 
     return count;
 }
 
-/* Longer heads are rare, and take the loops for AVX2. */
-PK_LOOP void WIDE(round_query)(const pk_code *code, const float *query, pk_centre centre,
-                               pk_scan_query *out) {
-    if (code->head != PK_GROUP) return PK(round_query)(code, query, centre, out);
-    __m512 weighted[8], norms[2] = {{0}};
-    for (int i = 0; i < 8; i++) {
-        const __m512 halves =
-            WIDE(from_halves)((i < 4 ? centre.first : centre.second) + i % 4 * 16);
-        const __m512 gap =
-            _mm512_fnmadd_ps(halves, _mm512_set1_ps(centre.unit), _mm512_loadu_ps(query + 16 * i));
-        norms[i & 1] = _mm512_fmadd_ps(gap, gap, norms[i & 1]);
-        weighted[i] = gap * _mm512_loadu_ps(code->weights + 16 * i);
+/* Longer heads are rare, and take the loops for AVX2. The leaves share the steps that are slow for
+   one: the sums across lanes, the root and the division. */
+PK_LOOP void WIDE(round_queries)(const pk_code *code, const float *query, const pk_centre *centres,
+                                 size_t count, pk_scan_query *out) {
+    if (code->head != PK_GROUP) return PK(round_queries)(code, query, centres, count, out);
+    __m512 weighted[PK_TOGETHER][8], sums[PK_TOGETHER];
+    for (size_t leaf = 0; leaf < PK_TOGETHER; leaf++) {
+        __m512 norms[2] = {{0}};
+        for (int i = 0; leaf < count && i < 8; i++) {
+            const pk_centre centre = centres[leaf];
+            const __m512 halves =
+                WIDE(from_halves)((i < 4 ? centre.first : centre.second) + i % 4 * 16);
+            const __m512 gap = _mm512_fnmadd_ps(halves, _mm512_set1_ps(centre.unit),
+                                                _mm512_loadu_ps(query + 16 * i));
+            norms[i & 1] = _mm512_fmadd_ps(gap, gap, norms[i & 1]);
+            weighted[leaf][i] = gap * _mm512_loadu_ps(code->weights + 16 * i);
+        }
+        sums[leaf] = norms[0] + norms[1];
     }
-    out->norm = _mm512_reduce_add_ps(norms[0] + norms[1]);
-    const float peak = sqrtf(out->norm), inverse = peak > 0x1p-60f ? 127 / peak : 0;
-    __m512i totals = {0};
-    for (int half = 0; half < 2; half++) {
-        __m512i lanes[4];
-        for (int i = 0; i < 4; i++) lanes[i] = _mm512_cvtps_epi32(weighted[4 * half + i] * inverse);
-        const __m512i bytes = _mm512_packs_epi16(_mm512_packs_epi32(lanes[0], lanes[1]),
-                                                 _mm512_packs_epi32(lanes[2], lanes[3]));
-        const __m512i order =
-            _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
-        _mm512_store_si512(out->rounded + 64 * half, _mm512_permutexvar_epi32(order, bytes));
-        totals = _mm512_dpbusd_epi32(totals, _mm512_set1_epi8(1), bytes);
+    const pk_floats norms = WIDE(eight_sums)(sums), peaks = _mm256_sqrt_ps(norms);
+    const pk_floats inverses = PK(choose)(peaks > 0x1p-60f, 127 / peaks, PK(all)(0));
+    for (size_t leaf = 0; leaf < count; leaf++) {
+        __m512i totals = {0};
+        for (int half = 0; half < 2; half++) {
+            __m512i lanes[4];
+            for (int i = 0; i < 4; i++)
+                lanes[i] = _mm512_cvtps_epi32(weighted[leaf][4 * half + i] * inverses[leaf]);
+            const __m512i bytes = _mm512_packs_epi16(_mm512_packs_epi32(lanes[0], lanes[1]),
+                                                     _mm512_packs_epi32(lanes[2], lanes[3]));
+            const __m512i order =
+                _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+            _mm512_store_si512(out[leaf].rounded + 64 * half,
+                               _mm512_permutexvar_epi32(order, bytes));
+            totals = _mm512_dpbusd_epi32(totals, _mm512_set1_epi8(1), bytes);
+        }
+        sums[leaf] = _mm512_cvtepi32_ps(totals);
     }
-    out->step = peak * (2.0f / 127);
-    out->shift = 1.5f * (float)_mm512_reduce_add_epi32(totals);
+    const pk_floats steps = peaks * (2.0f / 127), shifts = 1.5f * WIDE(eight_sums)(sums);
+    for (size_t leaf = 0; leaf < count; leaf++)
+        out[leaf].norm = norms[leaf], out[leaf].step = steps[leaf], out[leaf].shift = shifts[leaf];
 }
 
 enum { WIDE(RECORD) = PK_GROUP / 4 + 4 };
@@ -187,57 +199,54 @@ PK_INLINE __m512i WIDE(half_dots)(const uint8_t *records, const __m512i *query) 
     return WIDE(fold)(WIDE(fold)(rows[0], rows[1]), WIDE(fold)(rows[2], rows[3]));
 }
 
-PK_LOOP uint64_t WIDE(scan)(const pk_code *code, const pk_scan_query *query, const uint8_t *records,
-                            uint64_t wanted, float bound, pk_range *ahead, float *out) {
-    if (code->head != PK_GROUP) return PK(scan)(code, query, records, wanted, bound, ahead, out);
+PK_LOOP void WIDE(scan)(const pk_code *code, const pk_scan_query *query, const uint8_t *records,
+                        uint32_t slot, size_t count, pk_range *ahead, pk_estimates *out) {
+    if (code->head != PK_GROUP) return PK(scan)(code, query, records, slot, count, ahead, out);
     const float norm = query->norm, step = query->step, shift = query->shift;
     const uint8_t *next = ahead->start, *const end = ahead->end;
+    const size_t stop = out->count + count;
     __m512i parts[4];
     for (int i = 0; i < 4; i++)
         parts[i] = _mm512_broadcast_i64x4(_mm256_load_si256((const __m256i *)query->rounded + i));
-    uint64_t within = 0;
-    for (uint64_t left = wanted; left;) {
-        const int row = __builtin_ctzll(left);
-        const uint8_t *first = records + row * WIDE(RECORD), *second = first + 8 * WIDE(RECORD);
-        const __m512i early = WIDE(half_dots)(first, parts);
-        __m512i late = early,
-                factors = _mm512_castsi256_si512((__m256i)PK(coarse_factors)(first, WIDE(RECORD)));
-        if (left >> row & 0xff00) {
+    __m512i slots = _mm512_add_epi32(_mm512_set1_epi32((int32_t)slot), WIDE(lane_numbers)());
+    for (size_t at = out->count; at < stop; at += 16, records += 16 * WIDE(RECORD)) {
+        const uint8_t *second = records + 8 * WIDE(RECORD);
+        const __m512i early = WIDE(half_dots)(records, parts);
+        const __m256i first_factors = (__m256i)PK(coarse_factors)(records, WIDE(RECORD));
+        __m512i late = early, factors = _mm512_zextsi256_si512(first_factors);
+        if (stop - at > 8) {
             late = WIDE(half_dots)(second, parts);
             factors =
                 _mm512_inserti64x4(factors, (__m256i)PK(coarse_factors)(second, WIDE(RECORD)), 1);
-        } else {
-            factors = _mm512_zextsi256_si512(_mm512_castsi512_si256(factors));
         }
         if (next < end)
-            for (int i = 0; i < 10; i++, next += 64) __builtin_prefetch(next);
+            for (int i = 0; i < 12; i++, next += 64) pk_fetch_early(next);
         const __m512 dots = _mm512_cvtepi32_ps(_mm512_add_epi32(
             _mm512_shuffle_i32x4(early, late, 0x88), _mm512_shuffle_i32x4(early, late, 0xdd)));
         const __m512 gains = (__m512)_mm512_slli_epi32(factors, 16);
         const __m512 norms = (__m512)(factors & _mm512_set1_epi32(~0xffff));
-        const __m512 estimates = _mm512_fnmadd_ps(gains * step, dots - shift, norm + norms);
-        _mm512_storeu_ps(out + row, estimates);
-        within |= (uint64_t)_mm512_cmp_ps_mask(estimates, _mm512_set1_ps(bound), _CMP_NGT_UQ)
-                  << row;
-        left &= ~((uint64_t)0xffff << row);
+        _mm512_storeu_ps(out->scores + at,
+                         _mm512_fnmadd_ps(gains * step, dots - shift, norm + norms));
+        _mm512_storeu_si512(out->slots + at, slots);
+        slots = _mm512_add_epi32(slots, _mm512_set1_epi32(16));
     }
-    ahead->start = next;
-    return within & wanted;
+    ahead->start = next, out->count = stop;
 }
 
-PK_INLINE void WIDE(add_coarse)(const pk_code *code, const uint8_t *coarse, float factor,
-                                const float *values, float *out) {
+PK_INLINE void WIDE(add_coarse)(const pk_code *code, size_t head, const uint8_t *coarse,
+                                float factor, const float *values, float *out) {
+    const float *weights = code->weights;
     const __m512 levels =
         _mm512_setr4_ps(-1.5f, -0.5f, 0.5f, 1.5f) * (factor * pk_coarse_step(code, coarse));
-    for (size_t group = 0; group < code->head; group += PK_GROUP)
+    for (size_t group = 0; group < head; group += PK_GROUP)
         for (size_t i = 0; i < PK_BLOCK; i += 16) {
             __m512i bytes =
                 _mm512_cvtepu8_epi32(_mm_loadu_si128((const __m128i *)(coarse + group / 4 + i)));
-            for (size_t at = group + i; at < group + PK_GROUP; at += PK_BLOCK) {
+            for (size_t part = 0; part < 4; part++, bytes = _mm512_srli_epi32(bytes, 2)) {
+                const size_t at = group + part * PK_BLOCK + i;
                 _mm512_storeu_ps(out + at, _mm512_fmadd_ps(_mm512_permutevar_ps(levels, bytes),
-                                                           _mm512_loadu_ps(code->weights + at),
+                                                           _mm512_loadu_ps(weights + at),
                                                            _mm512_loadu_ps(values + at)));
-                bytes = _mm512_srli_epi32(bytes, 2);
             }
         }
 }
@@ -245,7 +254,7 @@ PK_INLINE void WIDE(add_coarse)(const pk_code *code, const uint8_t *coarse, floa
 /* Makes a plane bit `place` of each level of a block. The low half of lane i holds the level of
    dimension i, and its high half that of dimension 16 + i. */
 PK_INLINE __m512i WIDE(insert_plane)(__m512i levels, uint32_t plane, int place) {
-    const __m512i lanes = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    const __m512i lanes = WIDE(lane_numbers)();
     const __m512i turned = _mm512_rorv_epi32(_mm512_set1_epi32((int32_t)plane),
                                              _mm512_sub_epi32(lanes, _mm512_set1_epi32(place)));
     if (!place) return turned;
@@ -294,10 +303,18 @@ PK_INLINE void WIDE(add_span)(size_t size, unsigned bits, const uint8_t *planes,
     }
 }
 
-typedef __m512 WIDE(lanes);
+typedef struct {
+    __m512 lanes[2];
+} WIDE(sums);
 
-PK_INLINE float WIDE(total)(const __m512 *sums) { return _mm512_reduce_add_ps(sums[0] + sums[1]); }
+PK_INLINE void WIDE(add_totals)(const WIDE(sums) *sums, size_t count, float *out) {
+    __m512 joined[PK_TOGETHER];
+    for (size_t i = 0; i < PK_TOGETHER; i++) joined[i] = sums[i].lanes[0] + sums[i].lanes[1];
+    const __mmask8 used = (__mmask8)((1u << count) - 1);
+    _mm256_mask_storeu_ps(out, used, _mm256_maskz_loadu_ps(used, out) + WIDE(eight_sums)(joined));
+}
 
 #define OWN WIDE
 #include "decoding.h"
+#include "selection.h"
 #undef OWN

@@ -18,6 +18,17 @@ static inline void pk_fetch(const void *at) {
     __asm__ volatile("");
 }
 
+/* Only as far as the second cache, which can wait for more lines at once than the first. */
+static inline void pk_fetch_early(const void *at) {
+    __builtin_prefetch(at, 0, 2);
+    __asm__ volatile("");
+}
+
+static inline void pk_prefetch_early(pk_range range) {
+    if (range.end - range.start > 8192) range.end = range.start + 8192;
+    for (const uint8_t *at = range.start; at < range.end; at += 64) pk_fetch_early(at);
+}
+
 static inline void pk_prefetch(pk_range range) {
     if (range.end - range.start > 4096) range.end = range.start + 4096;
     for (const uint8_t *at = range.start; at < range.end; at += 64) pk_fetch(at);

@@ -15,14 +15,15 @@ typedef struct {
     pk_fixed *fixed; /* the query less the mean, if a matrix is to rotate it */
     float *rotated;
     size_t finished; /* of its coordinates; the others wait until the ranking needs them */
-    float *relative;
+    float *relative; /* the rotated query less the centres of the last PK_TOGETHER leaves */
     rsr_nearest nearest;
     void *walk_room;
+    pk_estimates *estimates;
     pk_key *candidates; /* there is room for pk_candidate_room() of these, and of the next two */
     pk_key *spare;
     float *sums;
     size_t count, examined;
-    float bound;
+    int32_t bound; /* the bits of an estimate beyond which no row can enter the shortlist */
 } pk_search;
 
 static inline size_t pk_lesser(size_t a, size_t b) { return a < b ? a : b; }

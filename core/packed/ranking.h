@@ -5,6 +5,7 @@
 #include "progress.h"
 
 #define FETCHED_TOGETHER 64 /* candidates */
+#define FETCHED_AHEAD 4
 #define ROUGH_SHARE 0.003f  /* of a squared distance; see choose_rounding */
 
 /* From here on, a candidate is its leaf above its slot. */
@@ -51,10 +52,10 @@ static void fetch_fine(const pk_search *s, size_t first, size_t last, const pk_p
         records[count] = pk_centre_tail(s->index, s->candidates[i] >> 32);
         count += starts_a_leaf(s, i);
     }
-    for (size_t i = 0; i < count; i++) pk_fetch(records[i]);
+    for (size_t i = 0; i < count; i++) pk_fetch_early(records[i]);
     for (size_t i = first; i < last; i++) records[count++] = fine_of(s, i);
     for (size_t at = start; at < end + 63; at += 64)
-        for (size_t i = 0; i < count; i++) pk_fetch(records[i] + pk_lesser(at, end - 1));
+        for (size_t i = 0; i < count; i++) pk_fetch_early(records[i] + pk_lesser(at, end - 1));
 }
 
 /* Draws all that a candidate's part needs into the nearest cache. */
@@ -81,17 +82,26 @@ static void fetch_candidate(const pk_search *s, size_t i, const pk_part *part) {
 /* Adds the squared distance within a part to each candidate's sum. */
 static void add_part(pk_search *s, const pk_part *part, int fetched) {
     const pk_index *index = s->index;
-    for (size_t i = 0; i < s->count; i++) {
-        if (i % FETCHED_TOGETHER == 0) {
-            if (!fetched) fetch_fine(s, i, pk_lesser(i + FETCHED_TOGETHER, s->count), part);
+    float *relative = NULL;
+    for (size_t first = 0, leaves = 0; first < s->count; first += PK_TOGETHER) {
+        if (first % FETCHED_TOGETHER == 0) {
+            const size_t last = pk_lesser(first + FETCHED_TOGETHER, s->count);
+            if (!fetched) fetch_fine(s, first, last, part);
             if (part->stop > index->code.head) pk_rotate_to(s, index->code.width);
         }
-        if (i + 2 < s->count) fetch_candidate(s, i + 2, part);
-        const size_t leaf = s->candidates[i] >> 32;
-        if (starts_a_leaf(s, i)) pk_add_centre(index, leaf, part, -1, s->rotated, s->relative);
-        s->sums[i] += index->tree.kernels->distance(
-            &index->code, part, pk_coarse_at(index, leaf, pk_number(s->candidates[i])),
-            fine_of(s, i), s->relative);
+        const size_t count = pk_lesser(s->count - first, PK_TOGETHER);
+        pk_row rows[PK_TOGETHER];
+        for (size_t i = first; i < first + count; i++) {
+            const size_t leaf = s->candidates[i] >> 32;
+            if (i + FETCHED_AHEAD < s->count) fetch_candidate(s, i + FETCHED_AHEAD, part);
+            if (starts_a_leaf(s, i)) {
+                relative = s->relative + leaves++ % PK_TOGETHER * index->code.width;
+                pk_add_centre(index, leaf, part, -1, s->rotated, relative);
+            }
+            const uint8_t *coarse = pk_coarse_at(index, leaf, pk_number(s->candidates[i]));
+            rows[i - first] = (pk_row){coarse, fine_of(s, i), relative};
+        }
+        index->tree.kernels->add_distances(&index->code, part, rows, count, s->sums + first);
     }
 }
 
@@ -112,7 +122,7 @@ static void drop_far(pk_search *s, size_t part) {
     const size_t rank = pk_greater(s->plan.k, PK_CURVE_K);
     if (s->count <= rank) return;
     for (size_t i = 0; i < s->count; i++) s->spare[i] = pk_key_of(s->sums[i], (uint32_t)i);
-    const pk_key cut = s->index->tree.kernels->cut_keys(s->spare, s->count, rank, rank);
+    const pk_key cut = s->index->tree.kernels->cut_keys(s->spare, s->count, rank);
     pk_key last = 0;
     for (size_t i = 0; i < s->count; i++) {
         const pk_key key = s->spare[i] < cut ? s->spare[i] : 0;

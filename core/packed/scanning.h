@@ -1,9 +1,8 @@
-/* The first step of a search: the tree picks leaves, and their coarse codes make a shortlist. It
-   lists the candidates of one leaf together, each as its estimate above its slot. */
+/* The first step of a search: the tree picks leaves, and their coarse codes give estimates. */
 #ifndef PK_SCANNING_H
 #define PK_SCANNING_H
 
-#include "progress.h"
+#include "shortlist.h"
 
 /* For each leaf that is scanned: the sketches that are scored, and then the summaries; or, without
    sketches, the summaries. */
@@ -11,51 +10,64 @@
 #define RESCORED 3
 #define SPREAD 16
 
-#define TOUCHED_AHEAD 16 /* leaves */
+/* In leaves. */
+#define TOUCHED_AHEAD (2 * PK_TOGETHER)
+#define SCANNED_AHEAD 2
 
-/* Keeps the nearest candidates in their order: a shortlist of them, or up to `most`. */
-static void trim(pk_search *s, size_t most) {
-    if (s->count <= most) return;
-    const pk_key cut =
-        s->index->tree.kernels->cut_keys(s->candidates, s->count, s->shortlist, most);
-    s->count = pk_move_below(s->candidates, s->count, cut);
-    s->bound = pk_score(cut);
-}
-
+/* Scans up to PK_MOST_ESTIMATES slots of a leaf. */
 static void scan_slots(pk_search *s, const pk_scan_query *query, size_t leaf, size_t first,
-                       uint64_t wanted, pk_range *ahead) {
+                       size_t count, pk_range *ahead) {
     const pk_index *index = s->index;
-    float estimates[64 + 16];
-    wanted = index->tree.kernels->scan(&index->code, query, pk_coarse_at(index, leaf, first),
-                                       wanted, s->bound, ahead, estimates);
-    size_t count = s->count;
-    for (; wanted; wanted &= wanted - 1) {
-        const size_t i = (size_t)__builtin_ctzll(wanted);
-        s->candidates[count++] = pk_key_of(estimates[i], (uint32_t)(first + i));
+    if (s->estimates->count + count > PK_MOST_ESTIMATES) {
+        sift(s);
+        if (s->bound == INT32_MAX) trim(s);
     }
-    if ((s->count = count) >= 2 * s->shortlist) trim(s, s->shortlist + s->shortlist / 8);
+    index->tree.kernels->scan(&index->code, query, pk_coarse_at(index, leaf, first),
+                              (uint32_t)first, count, ahead, s->estimates);
+    s->examined += count;
 }
 
-static int scan_leaf(pk_search *s, size_t leaf, pk_range ahead) {
+/* The same for those of 64 slots that have a bit in `wanted`, which is not zero. */
+static void scan_wanted(pk_search *s, const pk_scan_query *query, size_t leaf, size_t first,
+                        uint64_t wanted, pk_range *ahead) {
+    pk_estimates *out = s->estimates;
+    const size_t skipped = (size_t)__builtin_ctzll(wanted);
+    const size_t count = 64 - (size_t)__builtin_clzll(wanted >>= skipped);
+    scan_slots(s, query, leaf, first + skipped, count, ahead);
+    const size_t start = out->count - count;
+    size_t kept = start;
+    for (; wanted; wanted &= wanted - 1, kept++) {
+        const size_t at = start + (size_t)__builtin_ctzll(wanted);
+        out->scores[kept] = out->scores[at], out->slots[kept] = out->slots[at];
+    }
+    s->examined -= out->count - kept, out->count = kept;
+}
+
+static int scan_leaf(pk_search *s, const pk_scan_query *query, size_t leaf, pk_range ahead) {
     const pk_index *index = s->index;
     const uint64_t *mask = s->plan.mask;
-    const size_t end = index->starts[leaf + 1], before = s->examined;
-    pk_scan_query query;
-    for (size_t first = index->starts[leaf]; first < end; first += 64) {
-        const size_t count = pk_lesser(end - first, 64);
-        uint64_t wanted = mask ? 0 : UINT64_MAX >> (64 - count);
+    const size_t end = index->starts[leaf + 1], step = mask ? 64 : PK_MOST_ESTIMATES;
+    for (size_t first = index->starts[leaf]; first < end; first += step) {
+        const size_t count = pk_lesser(end - first, step);
+        uint64_t wanted = 0;
         for (size_t i = 0; mask && i < count; i++) {
             if (index->positions[first + i] >= index->rows) return PK_BAD_ROW;
             wanted |= (uint64_t)rsr_allows(mask, index->positions[first + i]) << i;
         }
-        if (!wanted) continue;
-        if (s->examined == before)
-            index->tree.kernels->round_query(&index->code, s->rotated, pk_centre_of(index, leaf),
-                                             &query);
-        s->examined += mask ? rsr_count_bits(wanted) : count;
-        scan_slots(s, &query, leaf, first, wanted, &ahead);
+        if (!mask) scan_slots(s, query, leaf, first, count, &ahead);
+        else if (wanted) scan_wanted(s, query, leaf, first, wanted, &ahead);
     }
+    if (!mask) pk_prefetch_early(ahead);
     return PK_OK;
+}
+
+/* Rounds the query for each of the first PK_TOGETHER leaves. */
+static void round_queries(const pk_search *s, const pk_key *leaves, size_t count,
+                          pk_scan_query *out) {
+    pk_centre centres[PK_TOGETHER];
+    count = pk_lesser(count, PK_TOGETHER);
+    for (size_t i = 0; i < count; i++) centres[i] = pk_centre_of(s->index, pk_number(leaves[i]));
+    s->index->tree.kernels->round_queries(&s->index->code, s->rotated, centres, count, out);
 }
 
 /* Drops the scores, so that sorting gives the order of the file. */
@@ -68,8 +80,8 @@ static void sort_by_number(pk_key *keys, size_t count) {
 static void touch_leaves(const pk_index *index, const pk_key *leaves, size_t first, size_t last) {
     for (size_t i = first; i < last; i++) {
         const pk_range range = pk_leaf_range(index, pk_number(leaves[i]));
-        for (size_t at = 0; at < 3 * 64; at += 64) pk_fetch(range.start + at);
-        pk_fetch(range.end - 1);
+        for (size_t at = 0; at < 3 * 64; at += 64) pk_fetch_early(range.start + at);
+        pk_fetch_early(range.end - 1);
     }
 }
 
@@ -83,13 +95,19 @@ static int scan_leaves(pk_search *s, pk_key *leaves, size_t count) {
         for (size_t i = 0; i < count; i++) pk_request(&pending, pk_leaf_range(index, leaves[i]));
         pk_flush(&pending);
     }
-    for (size_t i = 0, touched = 0; i < count; i++) {
-        if (i + 2 >= touched && !s->plan.mask) {
-            touch_leaves(index, leaves, touched, pk_lesser(touched + TOUCHED_AHEAD, count));
-            touched += TOUCHED_AHEAD;
-        }
-        const pk_range next = pk_leaf_range(index, pk_number(leaves[pk_lesser(i + 1, count - 1)]));
-        const int status = scan_leaf(s, pk_number(leaves[i]), next);
+    pk_scan_query queries[PK_TOGETHER];
+    touch_leaves(index, leaves, 0, pk_lesser(TOUCHED_AHEAD, count));
+    for (size_t i = 0; i < SCANNED_AHEAD && i < count; i++)
+        pk_prefetch_early(pk_leaf_range(index, pk_number(leaves[i])));
+    for (size_t i = 0; i < count; i++) {
+        const size_t soon = i + PK_TOGETHER;
+        if (i % PK_TOGETHER == 0) round_queries(s, leaves + i, count - i, queries);
+        if (soon % TOUCHED_AHEAD == 0)
+            touch_leaves(index, leaves, soon, pk_lesser(soon + TOUCHED_AHEAD, count));
+        pk_range ahead = {0};
+        if (i + SCANNED_AHEAD < count)
+            ahead = pk_leaf_range(index, pk_number(leaves[i + SCANNED_AHEAD]));
+        const int status = scan_leaf(s, queries + i % PK_TOGETHER, pk_number(leaves[i]), ahead);
         if (status != PK_OK) return status;
     }
     return PK_OK;
@@ -134,7 +152,7 @@ static int scan_nearest_leaves(pk_search *s) {
     const size_t enough = plan->mask ? plan->effort : s->shortlist;
     int status = scan_sketched_leaves(s, point);
     if (s->examined >= enough) return status;
-    s->count = s->examined = 0, s->bound = NAN;
+    clear_shortlist(s);
     pk_walk walk = pk_begin_walk(tree, point, s->walk_room);
     for (size_t done = 0, batch; status == PK_OK && s->examined < enough && done < tree->leaves;
          done += batch) {
@@ -154,11 +172,12 @@ static int scan_listed(pk_search *s) {
     const pk_index *index = s->index;
     const uint32_t *slots = s->plan.listed;
     const size_t count = s->plan.eligible;
-    pk_key keys[RSR_BATCH]; /* a leaf above each slot */
-    pk_scan_query query;
-    size_t leaf = 0, rounded = SIZE_MAX;
+    pk_key keys[RSR_BATCH], leaves[RSR_BATCH]; /* a leaf above each slot; each of those once */
+    pk_scan_query queries[PK_TOGETHER];
+    size_t leaf = 0;
     for (size_t done = 0, size; done < count; done += size) {
         pk_range pending = {0};
+        size_t leaf_count = 0;
         size = pk_lesser(count - done, RSR_BATCH);
         for (size_t i = 0; i < size; i++) {
             const size_t slot = slots[done + i];
@@ -168,21 +187,23 @@ static int scan_listed(pk_search *s) {
             keys[i] = (pk_key)leaf << 32 | slot;
             pk_fetch(pk_coarse_at(index, leaf, slot));
             if (within) continue;
+            leaves[leaf_count++] = leaf;
             const pk_centre centre = pk_centre_of(index, leaf);
             for (size_t at = 0; at < index->tree.width; at += 32)
                 pk_fetch(centre.first + at), pk_fetch(centre.second + at);
             if (s->cold) pk_request(&pending, pk_leaf_range(index, leaf));
         }
         pk_flush(&pending);
-        for (size_t i = 0; i < size;) {
-            const pk_key first = keys[i];
-            uint64_t wanted = 0;
-            for (; i < size && keys[i] - first < 64; i++)
-                wanted |= (uint64_t)1 << (keys[i] - first);
-            if (rounded != first >> 32)
-                index->tree.kernels->round_query(
-                    &index->code, s->rotated, pk_centre_of(index, rounded = first >> 32), &query);
-            scan_slots(s, &query, rounded, pk_number(first), wanted, &pending);
+        for (size_t at = 0, i = 0; at < leaf_count; at++) {
+            if (at % PK_TOGETHER == 0) round_queries(s, leaves + at, leaf_count - at, queries);
+            while (i < size && keys[i] >> 32 == leaves[at]) {
+                const pk_key first = keys[i];
+                uint64_t wanted = 0;
+                for (; i < size && keys[i] - first < 64; i++)
+                    wanted |= (uint64_t)1 << (keys[i] - first);
+                scan_wanted(s, queries + at % PK_TOGETHER, leaves[at], pk_number(first), wanted,
+                            &pending);
+            }
         }
     }
     return PK_OK;

@@ -18,15 +18,15 @@ static int find(pk_search *s, rsr_plan plan, size_t shortlist, int64_t *position
     s->shortlist = pk_greater(shortlist, plan.k);
     s->plan.effort = pk_lesser(pk_greater(plan.effort, s->shortlist), plan.eligible);
     s->nearest = (rsr_nearest){.hits = s->nearest.hits, .k = plan.k};
-    s->count = s->examined = 0;
-    s->bound = NAN; /* nothing is beyond it, so the first rows are listed whatever their scores */
+    clear_shortlist(s);
     int status;
     if (s->shortlist >= plan.eligible) {
         status = rank_every_row(s);
     } else {
         const int few = plan.listed && plan.eligible / LISTED_EFFORTS <= plan.effort;
         status = few ? scan_listed(s) : scan_nearest_leaves(s);
-        trim(s, s->shortlist);
+        sift(s);
+        trim(s);
         if (s->cold) sort_by_number(s->candidates, s->count);
         if (status == PK_OK) status = rank_candidates(s, s->index->cutoffs[0] > 0);
     }
@@ -71,7 +71,8 @@ static limits limits_of(const pk_index *index, const rsr_plan *plan) {
 }
 
 static size_t room_for(const pk_index *index, limits most) {
-    return 2 * index->code.width * sizeof(float) + sizeof(pk_fixed) +
+    return (1 + PK_TOGETHER) * index->code.width * sizeof(float) + sizeof(pk_estimates) +
+           sizeof(pk_fixed) +
            pk_candidate_room(most.shortlist) * (2 * sizeof(pk_key) + sizeof(float)) +
            most.k * (sizeof(rsr_hit) + sizeof(int64_t) + sizeof(float)) + sizeof(float) +
            pk_walk_bytes(&index->tree);
@@ -79,12 +80,13 @@ static size_t room_for(const pk_index *index, limits most) {
 
 /* Divides the scratch space. `spare` gets room for k positions, followed by k distances. */
 static pk_search begin(const pk_index *index, limits most, const float *query, const float *rotated,
-                    void *scratch, int64_t **spare) {
+                       void *scratch, int64_t **spare) {
     const size_t width = index->code.width;
     float *floats = scratch;
     pk_search s = {.index = index, .query = query, .rotated = floats, .finished = width,
                    .relative = floats + width};
-    pk_fixed *fixed = (pk_fixed *)(floats + 2 * width);
+    s.estimates = (pk_estimates *)(floats + (1 + PK_TOGETHER) * width);
+    pk_fixed *fixed = (pk_fixed *)(s.estimates + 1);
     s.nearest.hits = (rsr_hit *)(fixed + 1);
     *spare = (int64_t *)(s.nearest.hits + most.k);
     s.candidates = (pk_key *)(*spare + most.k + (most.k + 1) / 2);

@@ -12,24 +12,6 @@
 #define PK_LEAST_BRANCHES 24
 #define PK_LEAST_RESCORED 64
 
-
-/* Marks the lowest `wanted` scores, and up to half as many more. Ties may add to those. */
-static inline void pk_mark_nearest(const pk_kernels *kernels, const int32_t *scores, size_t buckets,
-                                   int32_t guess, size_t wanted, uint32_t *marks) {
-    int64_t low = -1,
-            high = INT32_MAX; /* too few lie within the one, and enough within the other */
-    for (int64_t cut = guess; high - low > 1;) {
-        const size_t count = kernels->mark_within(scores, buckets, (int32_t)cut, marks);
-        if (count >= wanted && count <= wanted + wanted / 2) return;
-        *(count < wanted ? &low : &high) = cut;
-        /* The count grows by about the fourth power of the cut. */
-        cut = (int64_t)((float)cut * sqrtf(sqrtf(1.2f * (float)wanted / ((float)count + 1))));
-        const int64_t margin = low >= 0 && high < INT32_MAX ? (high - low) / 8 + 1 : 1;
-        cut = cut < low + margin ? low + margin : cut > high - margin ? high - margin : cut;
-    }
-    kernels->mark_within(scores, buckets, (int32_t)high, marks);
-}
-
 /* Looks at the sketches of about `sketched` leaves, and gives keys to at least the nearest `wanted`
    of those. The walk ends with that. */
 static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted) {
@@ -38,7 +20,6 @@ static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted
     uint32_t *marks = (uint32_t *)scores + tree->buckets * PK_BUCKET,
              *numbers = marks + tree->buckets;
     int16_t point[PK_SKETCH];
-    int32_t least[PK_BUCKET], guess = 0;
     for (size_t i = 0; i < PK_SKETCH; i++) {
         const float value = walk->point[i] * PK_SKETCH_STEPS, most = PK_MOST_SKETCHED;
         point[i] = (int16_t)pk_bits((value > most    ? most
@@ -46,7 +27,6 @@ static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted
                                                      : value) +
                                     PK_ROUNDER);
     }
-    for (size_t i = 0; i < PK_BUCKET; i++) least[i] = INT32_MAX;
 
     const size_t fewest = PK_LEAST_BRANCHES * PK_BRANCH_BUCKETS;
     const int all = tree->buckets <= fewest || sketched >= tree->leaves - tree->leaves / 4;
@@ -58,13 +38,10 @@ static inline int pk_walk_sketches(pk_walk *walk, size_t sketched, size_t wanted
         if (pk_next_branch(walk, all ? tree->buckets : PK_BRANCH_BUCKETS, &here) != PK_OK)
             return PK_BAD_NODE;
         tree->kernels->score_sketches(tree->sketches + (size_t)here.low * PK_BUCKET * PK_SKETCH,
-                                      here.high - here.low, point, scores + buckets * PK_BUCKET,
-                                      least);
+                                      here.high - here.low, point, scores + buckets * PK_BUCKET);
         for (uint32_t bucket = here.low; bucket < here.high; bucket++) numbers[buckets++] = bucket;
     }
-    /* Some hundred scores lie below the highest of these. */
-    for (size_t i = 0; i < PK_BUCKET; i++) guess = least[i] > guess ? least[i] : guess;
-    pk_mark_nearest(tree->kernels, scores, buckets, guess - (guess == INT32_MAX), wanted, marks);
+    tree->kernels->mark_lowest(scores, buckets, wanted, INT32_MAX, marks);
 
     for (size_t at = 0; at < buckets; at++) {
         if (!marks[at]) continue;

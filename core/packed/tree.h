@@ -139,7 +139,7 @@ static inline int pk_walk_on(pk_walk *walk, size_t wanted) {
 #define PK_REFERENCE_RANK 8
 static inline size_t pk_choose_leaves(const pk_tree *tree, pk_key *keys, size_t count, size_t usual,
                                       float growth) {
-    const pk_key near = tree->kernels->cut_keys(keys, count, PK_REFERENCE_RANK, PK_REFERENCE_RANK);
+    const pk_key near = tree->kernels->cut_keys(keys, count, PK_REFERENCE_RANK);
     const size_t nearest = pk_move_below(keys, count, near);
     pk_key reference = 0;
     for (size_t i = 0; i < nearest; i++) reference = keys[i] > reference ? keys[i] : reference;

@@ -140,16 +140,15 @@ cdef class Codec:
     def estimate(self, const float[:, ::1] queries, const uint8_t[:, ::1] coarse,
                  const uint8_t[:, ::1] fine):
         """The squared distance from each query, relative to a centre, to the record beside it."""
-        estimates = np.empty(queries.shape[0], np.float32)
+        estimates = np.zeros(queries.shape[0], np.float32)
         cdef float[::1] out = estimates
         cdef Py_ssize_t row
+        cdef pk_row one
         with nogil:
             for row in range(queries.shape[0]):
-                out[row] = pk_corrected(
-                    self.kernels.distance(
-                        &self.c, &self.c.whole, &coarse[row, 0], &fine[row, 0], &queries[row, 0]),
-                    &fine[row, 0],
-                )
+                one.coarse, one.fine, one.values = &coarse[row, 0], &fine[row, 0], &queries[row, 0]
+                self.kernels.add_distances(&self.c, &self.c.whole, &one, 1, &out[row])
+                out[row] = pk_corrected(out[row], one.fine)
         return estimates
 
 

@@ -36,11 +36,15 @@ cdef extern from "packed/packed.h" nogil:
         size_t width, head, span_count, part_count, coarse_size, fine_size
         const pk_span *spans
         const float *weights
+    ctypedef struct pk_row:
+        const uint8_t *coarse
+        const uint8_t *fine
+        const float *values
     ctypedef struct pk_kernels:
         void add_decoded(const pk_code *, const pk_part *, const uint8_t *, const uint8_t *, float,
                          const float *, float *) noexcept nogil
-        float distance(const pk_code *, const pk_part *, const uint8_t *, const uint8_t *,
-                       const float *) noexcept nogil
+        void add_distances(const pk_code *, const pk_part *, const pk_row *, size_t,
+                           float *) noexcept nogil
         void encode(const pk_code *, const float *, size_t, uint8_t *, uint8_t *, float *) noexcept nogil
     ctypedef struct pk_node:
         pass

@@ -76,7 +76,7 @@ static void run(const pk_kernels *kernels, pk_basis basis, size_t head, outcome 
     static float residuals[8][WIDTH], rotated[8][WIDTH], rest[8 * WIDTH];
     static pk_half summaries[LEAVES * PK_MAX_HEAD / 2];
     static uint32_t starts[LEAVES + 1], numbers[ROWS];
-    static uint64_t room[4096] __attribute__((aligned(64)));
+    static uint64_t room[16384] __attribute__((aligned(64)));
     pk_index index = {.basis = basis,
                       .rows = ROWS,
                       .unit = 0.125f,
@@ -139,15 +139,14 @@ static void compare(int kernel, const outcome *found, const outcome *scalar) {
 static void check_integers(const pk_kernels *kernels, const pk_basis *matrix) {
     enum { BUCKETS = 3, PLACES = BUCKETS * PK_BUCKET, WANTED = 20 };
     int16_t sketches[PLACES * PK_SKETCH], point[PK_SKETCH];
-    int32_t scores[PLACES], least[PK_BUCKET];
+    int32_t scores[PLACES];
     uint32_t marks[BUCKETS];
     pk_key keys[PLACES];
     for (size_t i = 0; i < PLACES * PK_SKETCH; i++)
         sketches[i] = (int16_t)(noise() * PK_MOST_SKETCHED);
     for (size_t i = 0; i < PK_SKETCH; i++) point[i] = i % 2 ? PK_MOST_SKETCHED : -PK_MOST_SKETCHED;
-    for (size_t i = 0; i < PK_BUCKET; i++) least[i] = INT32_MAX;
-    kernels->score_sketches(sketches, BUCKETS, point, scores, least);
-    pk_mark_nearest(kernels, scores, BUCKETS, least[0], WANTED, marks);
+    kernels->score_sketches(sketches, BUCKETS, point, scores);
+    const size_t counted = kernels->mark_lowest(scores, BUCKETS, WANTED, INT32_MAX, marks);
     int32_t highest_marked = 0, lowest_unmarked = INT32_MAX, marked = 0;
     for (size_t place = 0; place < PLACES; place++) {
         const size_t bucket = place / PK_BUCKET, leaf = place % PK_BUCKET;
@@ -158,15 +157,16 @@ static void check_integers(const pk_kernels *kernels, const pk_basis *matrix) {
                 sketches[(bucket * PK_SKETCH + i / 2 * 2) * PK_BUCKET + 2 * leaf + i % 2];
             sum += gap * gap;
         }
-        REQUIRE(scores[place] == sum && least[leaf] <= sum);
+        REQUIRE(pk_float((uint32_t)scores[place]) == (float)sum);
         if (marks[bucket] >> leaf & 1)
             marked++, highest_marked = sum > highest_marked ? sum : highest_marked;
         else lowest_unmarked = sum < lowest_unmarked ? sum : lowest_unmarked;
         keys[place] = pk_key_of(place % 3 ? noise() : 0.5f, (uint32_t)place);
     }
     REQUIRE(marked >= WANTED && marked <= WANTED * 3 / 2 && highest_marked < lowest_unmarked);
+    REQUIRE(counted == (size_t)marked);
     for (size_t rank = 1; rank < PLACES; rank++)
-        REQUIRE(pk_move_below(keys, PLACES, kernels->cut_keys(keys, PLACES, rank, rank)) == rank);
+        REQUIRE(pk_move_below(keys, PLACES, kernels->cut_keys(keys, PLACES, rank)) == rank);
 
     pk_fixed fixed;
     uint32_t sums[2][WIDTH];
@@ -176,6 +176,36 @@ static void check_integers(const pk_kernels *kernels, const pk_basis *matrix) {
     for (int rough = 0; rough < 2; rough++)
         kernels->multiply(matrix->matrix, fixed.values, WIDTH, WIDTH, rough, sums[rough]);
     REQUIRE(memcmp(sums[0], sums[1], sizeof sums[0]) == 0);
+}
+
+/* Scores that defeat the guess at a cut: ties, negative ones, and a range of many octaves. */
+static void check_marks(const pk_kernels *kernels) {
+    enum { WORDS = 9, PLACES = WORDS * PK_MARKS };
+    int32_t scores[PLACES];
+    uint32_t marks[WORDS];
+    for (int kind = 0; kind < 5; kind++) {
+        for (size_t i = 0; i < PLACES; i++) {
+            const float kinds[] = {3, noise(), (float)(i % 3), ldexpf(1, (int)(100 * noise())),
+                                   i % 2 ? NAN : 1000 + noise()};
+            scores[i] = (int32_t)pk_bits(kinds[kind]);
+        }
+        for (size_t wanted = 1; wanted <= PLACES; wanted++) {
+            const size_t counted = kernels->mark_lowest(scores, WORDS, wanted, INT32_MAX, marks);
+            int64_t highest_marked = INT64_MIN, lowest_unmarked = INT64_MAX;
+            size_t marked = 0;
+            for (size_t i = 0; i < PLACES; i++) {
+                const int is_marked = marks[i / PK_MARKS] >> i % PK_MARKS & 1;
+                marked += is_marked;
+                if (is_marked && scores[i] > highest_marked) highest_marked = scores[i];
+                if (!is_marked && scores[i] < lowest_unmarked) lowest_unmarked = scores[i];
+            }
+            REQUIRE(counted == marked && marked >= wanted && highest_marked < lowest_unmarked);
+            if (highest_marked < 0) continue;
+            REQUIRE(kernels->mark_lowest(scores, WORDS, PLACES, highest_marked, marks) == marked);
+            REQUIRE(kernels->mark_lowest(scores, WORDS, wanted / 2 + 1, highest_marked, marks) >
+                    wanted / 2);
+        }
+    }
 }
 
 int main(void) {
@@ -200,6 +230,6 @@ int main(void) {
         for (size_t i = 0; i < sizeof scalar; i++) digest = digest * 31 + ((uint8_t *)&scalar)[i];
     }
     for (int kernel = 0; kernel <= rsr_best_kernel(); kernel++)
-        check_integers(pk_kernels_for(kernel), &matrix);
+        check_integers(pk_kernels_for(kernel), &matrix), check_marks(pk_kernels_for(kernel));
     printf("%s %016llx\n", rsr_kernel_name(rsr_best_kernel()), (unsigned long long)digest);
 }
