@@ -62,7 +62,8 @@ class Evaluation:
             the original vectors are not at hand.
         recall_queries: The number of queries that the recall was measured on.
         learned_queries: How many of the label scores' queries had their labels when the index
-            learned its map. Scores of those are higher than new scenes would get.
+            learned its map. Scores of those are higher than new scenes would get. Once scenes have
+            been removed or replaced, this is an upper bound.
     """
 
     k: int
@@ -115,12 +116,16 @@ def _disclose_learning(snapshot: Snapshot, rows: Rows) -> int:
     record = snapshot.meta.get("learned")
     if not record or not len(rows):
         return 0
-    seen = int(np.count_nonzero(rows < record["rows"]))
+    certain = int(np.count_nonzero(rows < record["rows"]))
+    # A scene that `add` replaced has a new row, and nothing tells it from a new scene.
+    gone = int(np.count_nonzero(~snapshot.live[: record["rows"]]))
+    if not (seen := min(len(rows), certain + gone)):
+        return 0
     _log.warning(
         "This index learned a map from its labels, and %s of these %s were in it then, so their "
         "scores are too high. Among held-out labels, the build measured a precision@%d of %.3f "
         "with the map and %.3f without.",
-        f"{seen:,}",
+        f"{seen:,}" if seen == certain else f"up to {seen:,}",
         counted(len(rows), "scored scene"),
         record["k"],
         record["after"],
@@ -283,7 +288,7 @@ def _from_features(snapshot: Snapshot, path: Path) -> Originals:
     wanted = _comparable(snapshot)
     known = wanted & (positions >= 0)
     if known.sum() < 2:
-        raise refusal("it has other ids")
+        raise refusal("it has other ids" if not known.any() else "it has only one of its ids")
     vectors = features.vectors(scratch)
     originals = Originals(index, known, lambda rows: vectors[positions[rows]])
     if not _resemble_the_stored(snapshot, originals):

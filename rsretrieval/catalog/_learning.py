@@ -55,16 +55,18 @@ class Learned(NamedTuple):
 
 def learn_map(features: Features, metric: str | None, scratch: Path) -> Learned | None:
     """None if the map does not help on held-out labels. Without a `metric`, the better is taken."""
-    vectors, labels = _sample(features, scratch)
+    vectors, labels, images = _sample(features, scratch)
+    images = _groups_to_hold_out(labels, images)
     points = _unit(vectors) if metric == "cosine" else vectors
     centred = points - points.mean(axis=0, dtype=np.float64).astype(np.float32)
     centred /= np.linalg.norm(centred) / len(centred) ** 0.5 or 1
     known = labels != _UNKNOWN
     kept = _KEPT if 4 * np.count_nonzero(~known) >= len(labels) else _KEPT_BLIND
-    folds, labels = _folds(labels), _with_new_kinds(centred, labels)
+    folds, labels = _folds(labels, images), _with_new_kinds(centred, labels)
 
     # Whether each held-out scene's nearest held-out scenes have its label, best first.
     depth = int(np.clip(np.median(np.bincount(labels[known])) // (2 * _FOLDS), 1, _HITS))
+    depth = min(depth, *map(len, folds))
     metrics = [metric] if metric else ["euclidean", "cosine"]
     plain, mapped = [], []
     for held in folds:
@@ -72,13 +74,17 @@ def learn_map(features: Features, metric: str | None, scratch: Path) -> Learned 
         hidden[held] = _UNKNOWN
         taken[held] = len(labels) == len(features)  # guessed at only if all unlabelled ones are
         axes, gains = _fit(centred[taken], hidden[taken], kept)
-        own, right = points[held[:_MOST_COMPARED]], labels[held[:_MOST_COMPARED]]
+        own, right, sources = (part[held[:_MOST_COMPARED]] for part in (points, labels, images))
         stretched = own + (own @ axes.T * (gains - 1)) @ axes
-        plain.append(_relevance(own, right, metrics[0], depth))
-        mapped.append([_relevance(stretched, right, name, depth) for name in metrics])
+        plain.append(_relevance(own, right, sources, metrics[0], depth))
+        mapped.append([_relevance(stretched, right, sources, name, depth) for name in metrics])
     before, candidates = np.concatenate(plain), np.concatenate(mapped, axis=1)
     best = int(candidates.mean(axis=(1, 2)).argmax())
     changes = candidates[best].mean(axis=1) - before.mean(axis=1)
+    # The tiles of one image are one piece of evidence.
+    scored = np.concatenate([images[held[:_MOST_COMPARED]] for held in folds])
+    _, scored, tiles = np.unique(scored, return_inverse=True, return_counts=True)
+    changes = np.bincount(scored, changes) / tiles
     clear = changes.mean() > 2.5 * changes.std() / len(changes) ** 0.5
 
     # Held-out scenes are sparse, so their first k hits lie as far off as ten in the whole index.
@@ -103,50 +109,85 @@ def learn_map(features: Features, metric: str | None, scratch: Path) -> Learned 
     return Learned(linear_map, metrics[best], record | {"before": old, "after": new})
 
 
-def _sample(features: Features, scratch: Path) -> tuple[Floats, Codes]:
-    """Random labelled and unlabelled scenes, in a random order, with values of at most 1."""
+def _sample(features: Features, scratch: Path) -> tuple[Floats, Codes, Codes]:
+    """Random labelled and unlabelled scenes, in a random order.
+
+    Each has a vector with values of at most 1, a label, and a number that it shares with the tiles
+    of its image that have its label.
+    """
     random = np.random.default_rng(0)
     keys, rows, names = np.empty(0), np.empty(0, np.intp), np.empty(0, object)
-    first = 0
+    paths, first = np.empty(0, object), 0
     for batch in features.records(scratch):
         keys = np.append(keys, random.random(len(batch)))
         rows = np.append(rows, first + np.arange(len(batch)))
         names = np.append(names, batch["label"].fill_null("").to_numpy(zero_copy_only=False))
+        is_tile = batch["window"].is_valid().to_numpy(zero_copy_only=False)
+        path = batch["path"].fill_null("").to_numpy(zero_copy_only=False)
+        paths = np.append(paths, np.where(is_tile, path, ""))
         order = keys.argsort()
         labelled = names[order] != ""
         kept = np.append(order[labelled][:_MOST_LABELLED], order[~labelled][:_MOST_UNLABELLED])
-        keys, rows, names, first = keys[kept], rows[kept], names[kept], first + len(batch)
+        keys, rows, names, paths = keys[kept], rows[kept], names[kept], paths[kept]
+        first += len(batch)
 
     found, codes, counts = np.unique(names, return_inverse=True, return_counts=True)
     usable = (found != "") & (counts >= _FEWEST_A_LABEL)
     if usable.sum() < 2:
-        raise _too_few_labels(features.path, counts[found != ""])
+        raise _too_few_labels(features, found[found != ""], counts[found != ""])
     labels = np.where(usable, usable.cumsum() - 1, _UNKNOWN)[codes]
+    firsts: dict[tuple[str, str], int] = {}
+    pairs = enumerate(zip(paths, names, strict=True))
+    images = np.array([firsts.setdefault(pair, at) if pair[0] else at for at, pair in pairs])
 
     vectors = np.asarray(features.vectors(scratch)[rows])
     finite = np.isfinite(vectors).all(axis=1)  # the build names any that is not
     vectors = vectors[finite].astype(np.result_type(vectors, np.float32), copy=False)
     vectors /= np.abs(vectors).max(initial=0) or 1
-    return vectors.astype(np.float32, copy=False), labels[finite]
+    return vectors.astype(np.float32, copy=False), labels[finite], images[finite]
 
 
-def _too_few_labels(path: Path, counts: NDArray[np.intp]) -> InputError:
-    if len(counts) < 2:
-        has = "only one label" if len(counts) else "no labels"
+def _too_few_labels(features: Features, names: NDArray[Any], counts: Codes) -> InputError:
+    if len(counts) > 1:
+        second = counts.argsort(kind="stable")[-2]
+        scenes = counted(int(counts[second]), "scene")
+        has = f"too few: its second commonest label, {names[second]!r}, has {scenes}"
+    elif len(counts):
+        has = "only one label"
+    elif "source_label" in features.schema.names:
+        has = "no labels, since a label must be one value and its `label` column holds several"
     else:
-        has = f"too few: {counted(int(counts.sum()), 'scene')} of {len(counts)} labels"
+        has = "no labels"
     return InputError(
         f"--learn needs two or more labels with at least {_FEWEST_A_LABEL} scenes each, and "
-        f"{path} has {has}. Label more scenes, by class folders or a `label` column, or leave out "
-        "--learn."
+        f"{features.path} has {has}. Label more scenes, by class folders or a `label` column, or "
+        "leave out --learn."
     )
 
 
-def _folds(labels: Codes) -> list[NDArray[np.intp]]:
-    """The labelled scenes in parts that each have their share of every label."""
+def _groups_to_hold_out(labels: Codes, images: Codes) -> Codes:
+    """The images, or else each scene alone.
+
+    Tiles of one image are alike whatever their label, so a map that merely tells the images apart
+    would seem to gain if some of them were in the fit and others held out.
+    """
     known = labels != _UNKNOWN
-    by_label = np.flatnonzero(known)[labels[known].argsort(kind="stable")]
-    return [np.sort(by_label[fold::_FOLDS]) for fold in range(_FOLDS)]
+    firsts = np.unique(images[known], return_index=True)[1]
+    if np.count_nonzero(np.bincount(labels[known][firsts]) >= _FEWEST_A_LABEL) >= 2:
+        return images
+    _log.warning(
+        "The labelled tiles come from too few images to hold whole images out. The gain below "
+        "holds for other tiles of these images, and may not hold for new images."
+    )
+    return np.arange(len(labels))
+
+
+def _folds(labels: Codes, groups: Codes) -> list[NDArray[np.intp]]:
+    """The labelled scenes in parts of whole groups, that each have their share of every label."""
+    known = np.flatnonzero(labels != _UNKNOWN)
+    _, firsts, group = np.unique(groups[known], return_index=True, return_inverse=True)
+    turns = labels[known][firsts].argsort(kind="stable").argsort()
+    return [known[turns[group] % _FOLDS == fold] for fold in range(_FOLDS)]
 
 
 def _fit(points: Floats, labels: Codes, kept: float) -> tuple[Floats, Floats]:
@@ -222,17 +263,19 @@ def _clusters(points: Floats) -> Codes:
     return groups
 
 
-def _relevance(points: Floats, labels: Codes, metric: str, k: int) -> NDArray[np.bool_]:
-    """For each point, which of its k nearest among the others have its label."""
+def _relevance(
+    points: Floats, labels: Codes, groups: Codes, metric: str, k: int
+) -> NDArray[np.bool_]:
+    """For each point, which of its k nearest among the other groups have its label."""
     points = _unit(points) if metric == "cosine" else points
     points = points - points.mean(axis=0)
     if metric == "manhattan":
         apart = np.stack([np.abs(points - point).sum(axis=1) for point in points])
     else:
         apart = np.vstack(list(_squared_distances(points, points)))
-    np.fill_diagonal(apart, np.inf)
-    relevant: NDArray[np.bool_] = labels[apart.argpartition(range(k))[:, :k]] == labels[:, None]
-    return relevant
+    apart[groups == groups[:, None]] = np.inf
+    nearest = apart.argpartition(range(k))[:, :k]
+    return np.asarray((labels[nearest] == labels[:, None]) & (groups[nearest] != groups[:, None]))
 
 
 def _squared_distances(rows: Floats, columns: Floats) -> Iterator[Floats]:

@@ -46,8 +46,12 @@ class LinearMap(NamedTuple):
     def apply(self, vectors: ArrayLike) -> Floats:
         """Map (..., d) vectors, without any change to unit length."""
         given = as_numbers(vectors, "vectors")
-        space = Space(len(self.offset), "euclidean", 0, self.checked(len(self.offset), "euclidean"))
-        return space.inward(given.reshape(-1, given.shape[-1]), "vector").reshape(given.shape)
+        largest = max(float(np.abs(part, dtype=float).max(initial=0)) for part in (given, self[0]))
+        exponent = int(np.clip(-np.frexp(largest)[1], -MAX_EXPONENT, MAX_EXPONENT))
+        d = len(self.offset)
+        space = Space(d, "euclidean", exponent, self.checked(d, "euclidean", exponent))
+        mapped = space.inward(given.reshape(-1, given.shape[-1]), "vector")
+        return space.unscaled(mapped).reshape(given.shape)
 
     def checked(self, dimension: int, metric: str, exponent: int = 0) -> "LinearMap":
         """As an index stores it: in float32, with the offset times 2**exponent; or InputError."""

@@ -91,9 +91,60 @@ def test_labels_that_mean_nothing_are_declined(tmp_path, caplog):
     assert "declined" in caplog.text
 
 
+def tiles(folder, vectors, images, kinds):
+    return write_table(
+        folder / "tiles.parquet",
+        vectors.astype(np.float32),
+        path=[f"{image}.tif" for image in images],
+        window=[[8 * row, 0, 8, 8] for row in range(len(images))],
+        label=[f"kind {kind}" for kind in kinds],
+    )
+
+
+def test_telling_the_tiles_of_images_apart_is_no_gain(tmp_path, caplog):
+    random, images = np.random.default_rng(0), np.arange(ROWS) % 32
+    vectors = random.normal(size=(ROWS, 96)) * np.repeat([0.2, 1.0], [64, 32])
+    vectors[:, :64] += 0.2 * random.normal(size=(32, 64))[images]
+    source = tiles(tmp_path, vectors, images, images % 4)
+    assert Catalog.build(source, tmp_path / "x.rsr", learn=True).info()["learned"] is None
+    assert "declined" in caplog.text
+
+
+@pytest.mark.parametrize(("images", "warns"), [(np.arange(ROWS) % 96, False), (0 * KIND, True)])
+def test_tiles_teach_what_their_labels_mean(tmp_path, caplog, images, warns):
+    source = tiles(tmp_path, VECTORS, images, KIND)
+    record = Catalog.build(source, tmp_path / "x.rsr", learn=True).info()["learned"]
+    assert record["after"] > record["before"] + 0.2
+    assert ("may not hold for new images" in caplog.text) == warns
+
+
+def test_evaluate_remembers_that_replaced_scenes_were_learned_from(tmp_path, caplog):
+    catalog = Catalog.build(table(tmp_path), tmp_path / "x.rsr", learn=True)
+    catalog.add(tmp_path / "table.parquet", replace=True)
+    assert catalog.evaluate().learned_queries == LABELLED.sum()
+    assert f"up to {LABELLED.sum()} of these" in caplog.text
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+def test_evaluate_takes_huge_values_through_the_map(tmp_path, metric):
+    source = write_table(tmp_path / "x.parquet", VECTORS * np.float32(1e20), label=KIND)
+    catalog = Catalog.build(source, tmp_path / "x.rsr", metric=metric, learn=True)
+    assert catalog.evaluate().recall > 0.9
+
+
+def test_lists_of_labels_are_named_as_the_cause(tmp_path):
+    source = write_table(tmp_path / "x.parquet", VECTORS, label=[["a", "b"]] * ROWS)
+    with pytest.raises(InputError, match="a label must be one value"):
+        Catalog.build(source, tmp_path / "x.rsr", learn=True)
+
+
 @pytest.mark.parametrize(
     ("labelled", "cause"),
-    [(KIND < 0, "no labels"), (KIND == 3, "only one label"), (np.arange(ROWS) < 20, "too few")],
+    [
+        (KIND < 0, "no labels"),
+        (KIND == 3, "only one label"),
+        ((KIND == 3) | (np.arange(ROWS) == 5), "'kind 5', has 1 scene"),
+    ],
 )
 def test_too_few_labels_are_an_error(tmp_path, labelled, cause):
     with pytest.raises(InputError, match=f"{cause}.*leave out --learn"):

@@ -242,3 +242,8 @@ def test_the_documented_c_function_gives_each_row_its_id(tmp_path):
     for row in range(73):
         found = [scene_id(s, number(len(s)), number(row), text, number(4096)) for s in segments]
         assert list(filter(None, found)) == [f"s{row}".encode()] * (row < 72)
+    catalog.remove(["s30"])
+    catalog.compact()
+    joined = IndexState(tmp_path / "table.rsr").attached("scenes.0", np.uint8).tobytes()
+    found = [scene_id(joined, number(len(joined)), number(r), text, number(4096)) for r in (30, 31)]
+    assert found == [None, b"s31"]

@@ -32,6 +32,7 @@ _DUPLICATE_WITHIN = np.array([0.55] * 4 + [0.1] * 12)
 _KNOWN = _NEIGHBOURS + len(_DUPLICATE_WITHIN)
 _MOST_HIDDEN = 1000
 _ROUNDING = 1 + 1e-5
+_RESOLVED = 1e-4  # of a probe's squared norm; products in float32 cannot rank neighbours within it
 # In standard errors. Two are for other queries, which must reach the figure too. The third is for
 # the rounding of a query that has no very near row, which a probe escapes by finding itself.
 _MARGIN = 3
@@ -65,6 +66,10 @@ class Probes:
         queries = rows[own]
         near = _nearest(queries, own, rows, copies, centre)
         squared = _squared(queries, rows, near)
+        reach = np.square(queries - centre, dtype=float).sum(axis=1)
+        if len(close := np.flatnonzero(squared.max(axis=1) < _RESOLVED * reach)):
+            near[close] = _nearest(queries[close], own[close], rows, copies, centre, wide=True)
+            squared[close] = _squared(queries[close], rows, near[close])
         order = np.lexsort((near, squared))
         near, squared = np.take_along_axis(near, order, 1), np.take_along_axis(squared, order, 1)
         is_duplicate = squared[:, :-_NEIGHBOURS] < _DUPLICATE_WITHIN * squared[:, -1:]
@@ -126,15 +131,24 @@ def _among(rows: RowNumbers, others: RowNumbers) -> NDArray[np.bool_]:
 
 
 def _nearest(
-    queries: Floats, own: RowNumbers, rows: Rows, copies: Words, centre: Floats
+    queries: Floats,
+    own: RowNumbers,
+    rows: Rows,
+    copies: Words,
+    centre: Floats,
+    wide: bool = False,
 ) -> RowNumbers:
     """By brute force. Centring keeps a large mean from drowning the distances in rounding."""
+    centre = centre.astype(float) if wide else centre
     smallest, centred = Smallest(own, _KNOWN), queries - centre
     for span in spans(len(rows), max(rows.shape[1], 256)):
         part = rows[span] - centre
-        norms = np.einsum("ij,ij->i", part, part)
+        norms, products = np.einsum("ij,ij->i", part, part), centred @ part.T
+        if wide:  # only the whole squared distance survives being rounded to float32
+            products -= (norms + np.square(centred).sum(axis=1, keepdims=True)) / 2
+            norms, products = np.zeros(len(part), np.float32), products.astype(np.float32)
         norms[copies[span] == 0] = np.inf
-        smallest.offer(centred @ part.T, norms, span.start)
+        smallest.offer(products, norms, span.start)
     return smallest.rows()
 
 

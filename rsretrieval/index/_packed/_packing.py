@@ -141,7 +141,9 @@ def _choose_code(
 def _warn_if_short(reached: float, options: BuildOptions) -> None:
     if reached < options.recall:
         remedy = "Allow a larger size."
-        if options.max_size is None:
+        if options.keep_vectors:
+            remedy = "Many rows are nearly tied; an exact search (--exact) tells them apart."
+        elif options.max_size is None:
             remedy = "Many rows are nearly tied; keep_vectors (--keep-vectors) ranks them exactly."
         logger.warning(
             "The index reaches a recall of %.3f, not %g. %s", reached, options.recall, remedy

@@ -198,3 +198,12 @@ def test_ties_do_not_depend_on_whether_the_file_was_cold(path):
 def test_one_seed_gives_one_file_at_any_thread_count(index, vectors, path):
     EdgeANN.build(vectors, path, threads=3)
     assert path.read_bytes() == Path(index.info()["path"]).read_bytes()
+
+
+def test_recall_is_measured_among_near_copies_too(path, caplog):
+    rows = embeddings(6000, 96)
+    rows[:2500] = rows[0] + 1e-5 * np.random.default_rng(0).normal(size=(2500, 96))
+    index = EdgeANN.build(rows, path, keep_vectors=True)
+    assert index.info()["recall"] >= 0.95 and not caplog.text
+    found, exact = (index.search(rows[::30], exact=exact)[1] for exact in (False, True))
+    assert (found <= exact[:, -1:]).mean() > 0.93
