@@ -74,7 +74,8 @@ def learn_map(features: Features, metric: str | None, scratch: Path) -> Learned 
         hidden[held] = _UNKNOWN
         taken[held] = len(labels) == len(features)  # guessed at only if all unlabelled ones are
         axes, gains = _fit(centred[taken], hidden[taken], kept)
-        own, right, sources = (part[held[:_MOST_COMPARED]] for part in (points, labels, images))
+        compared = held[:_MOST_COMPARED]
+        own, right, sources = points[compared], labels[compared], images[compared]
         stretched = own + (own @ axes.T * (gains - 1)) @ axes
         plain.append(_relevance(own, right, sources, metrics[0], depth))
         mapped.append([_relevance(stretched, right, sources, name, depth) for name in metrics])

@@ -65,7 +65,7 @@ def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not a regular file"
             raise StorageError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
-        if path.exists() and any(path.samefile(it) for it in map(Path, inputs) if it.exists()):
+        if path.exists() and any(map(path.samefile, filter(os.path.exists, inputs))):
             raise UsageError(f"{path} is both an input and an output. Choose another name.")
         folder = next(filter(Path.exists, path.resolve().parents))
         tempfile.TemporaryFile(dir=folder).close()

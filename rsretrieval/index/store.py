@@ -212,7 +212,7 @@ class Editor:
         if old.max_size is not None and out.size > old.max_size:
             logger.warning(
                 "%s now has %s bytes, more than the max_size of %s that it was built for. "
-                "Build it again to fit, or remove rows.",
+                "Remove rows, or build it again from a source that has the added rows too.",
                 *(self._path, f"{out.size:,}", f"{old.max_size:,}"),
             )
 
@@ -406,7 +406,7 @@ def _warn_of_lost_updates(path: Path) -> None:
         if added or removed:
             logger.warning(
                 "Building replaces %s, and discards what add and remove changed in it: %s added "
-                "and %s removed. To keep those changes, build to another path or make them again.",
+                "and %s removed. Make those changes again in the new index.",
                 *(path, f"{added:,}", f"{removed:,}"),
             )
 

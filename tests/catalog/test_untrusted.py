@@ -114,6 +114,17 @@ def test_an_index_that_claims_to_be_ours_does_not_reach_the_network(tmp_path, se
     assert server.asked == []
 
 
+def test_no_index_shows_the_bytes_of_a_file_outside_a_vrts_folder(tmp_path):
+    root = pictures(tmp_path / "images", ["a.tif", "b.tif", "c.tif"])
+    of_imagery(root, tmp_path)
+    for file in (tmp_path / "secret.txt", root / "own.raw"):
+        file.write_bytes(bytes(range(32, 128)))
+    (root / "link.raw").symlink_to(tmp_path / "secret.txt")
+    for name, source in zip("abc", ["own.raw", "../secret.txt", "link.raw"], strict=True):
+        (root / f"{name}.tif").write_text(RAW.replace("../secret.txt", source))
+    assert shown(Catalog.open(tmp_path / "scenes.rsr")) == ["a.tif"]
+
+
 def test_damaged_and_forged_records_give_an_answer_or_a_clear_error(tmp_path):
     outcomes = fuzz(tmp_path, seed=0, rounds=60)
     assert outcomes["refused"] > 10 and outcomes["answered"] > 0

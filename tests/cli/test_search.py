@@ -14,6 +14,7 @@ from PIL import Image
 
 from rsretrieval.cli._printing import print_results
 from rsretrieval.index import EdgeANN
+from support.catalogs import of_table
 from support.commands import as_json, found, refusal, succeed
 from support.pixel_files import noise, write_raster
 
@@ -118,6 +119,13 @@ def test_sheets_follow_imagery_that_has_moved(imagery, tmp_path):
     assert (page.read_text().count("no image"), page.read_text().count("<img")) == (0, 4)
     red, _, blue = Image.open(picture).getpixel((240, 100))
     assert blue > red + 60
+
+
+def test_a_path_that_no_file_can_have_does_not_stop_a_sheet(tmp_path):
+    of_table(tmp_path, path=["x" * 5000, "a.png"])
+    (sheet := tmp_path / "hits.html").touch()
+    succeed("search", tmp_path / "table.rsr", "--id", "s1", "--html", sheet)
+    assert "s0" in sheet.read_text()
 
 
 def test_a_sheet_never_replaces_an_input(index, imagery):

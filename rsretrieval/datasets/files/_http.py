@@ -101,6 +101,11 @@ def is_trusted(path: str) -> bool:
     return bool(_granted_over(path)) if allowed is None else allowed
 
 
+def is_distrusted() -> bool:
+    """Whether this thread reads what an index names, with the gate shut."""
+    return _allowed.get() is False
+
+
 def _granted_over(path: str) -> set[str]:
     return _sources.intersection(itertools.accumulate(path.split("/"), "{}/{}".format))
 
@@ -177,7 +182,8 @@ def request_settings() -> dict[str, Any]:
         "GDAL_HTTP_TIMEOUT": seconds,
         "GDAL_HTTP_MAX_RETRY": retries,
         "GDAL_HTTP_RETRY_DELAY": _FIRST_PAUSE_SECONDS,
-        "GDAL_HTTP_RETRY_CODES": "ALL",  # truncated replies too
+        # The first three are a failed connection and replies that were cut off.
+        "GDAL_HTTP_RETRY_CODES": ",".join(map(str, (0, 200, 206, *sorted(_PASSING_FAULTS)))),
         "GDAL_HTTP_MULTIRANGE": "SERIAL",  # parallel ranges are not retried
     }
 

@@ -8,6 +8,7 @@ holds its own pixels.
 
 import os
 import re
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -92,10 +93,16 @@ def _check_vrt(path: str, depth: int, seen: set[str]) -> None:
             names.append(text)
         for name in names:
             files.check_access(name)
-            if element not in raw:
-                # Whether a name is relative to the VRT can be spelt in many ways, so try both.
-                for place in {name, _beside(path, name)}:
+            # Whether a name is relative to the VRT can be spelt in many ways, so try each.
+            for place in {name, _beside(path, name), _beside(os.path.realpath(path), name)}:
+                if element not in raw or not _may_be_raw(place, path):
                     _check_source(place, path, depth, seen)
+
+
+def _may_be_raw(name: str, vrt: str) -> bool:
+    """A raw band shows any file's bytes, so an index gets only those in the VRT's own folder."""
+    folder = Path(os.path.realpath(vrt)).parent
+    return not files.is_distrusted() or Path(os.path.realpath(name)).is_relative_to(folder)
 
 
 def _beside(path: str, name: str) -> str:

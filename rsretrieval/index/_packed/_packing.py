@@ -146,5 +146,6 @@ def _warn_if_short(reached: float, options: BuildOptions) -> None:
         elif options.max_size is None:
             remedy = "Many rows are nearly tied; keep_vectors (--keep-vectors) ranks them exactly."
         logger.warning(
-            "The index reaches a recall of %.3f, not %g. %s", reached, options.recall, remedy
+            "The index reaches a recall of %.3f at best, not %g. %s",
+            *(reached, options.recall, remedy),
         )

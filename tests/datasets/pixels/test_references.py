@@ -149,6 +149,16 @@ def test_a_vrt_that_is_named_needs_no_leave(tmp_path, remote_vrt, tile):
         dataset.read(dataset[0])
 
 
+def test_a_sidecar_that_a_server_lacks_is_not_asked_for_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    write_raster(tmp_path / "served/a.tif", noise(1))
+    with file_server(tmp_path / "served") as server:
+        dataset = open_dataset(vrt(tmp_path / "a.vrt", f"/vsicurl/{server.url}/a.tif"))
+        np.testing.assert_array_equal(dataset.read(dataset[0]).data[:1], noise(1))
+    missing = [name for name in server.requests if not name.endswith("a.tif")]
+    assert missing and len(missing) == len(set(missing))
+
+
 def test_a_scene_table_stands_for_the_vrt_that_it_was_prepared_from(
     tmp_path, remote_vrt, monkeypatch
 ):
