@@ -20,7 +20,8 @@ from benchmarks.common.pages import FilePages
 from rsretrieval._threads import core_count
 
 LEAST_QUERIES = 3
-ROUNDS = 5
+ROUNDS = 25  # A shared machine has slow spells of seconds, which a median must outlast.
+_BATCH_ROUNDS = 15
 _POINT_SECONDS = 0.3
 _EXACT_SECONDS = 3.0
 _SLOW_MS = 1.0
@@ -153,7 +154,9 @@ def batch(path: Path, queries: Floats, setting: Setting) -> dict[str, float]:
                 list(pool.map(hashlib.sha256, [block] * 4))
 
         search(1)
-        for _, job, threads in itertools.product(range(3 * ROUNDS), (search, hash_blocks), (1, 2)):
+        for _, job, threads in itertools.product(
+            range(_BATCH_ROUNDS), (search, hash_blocks), (1, 2)
+        ):
             start = time.perf_counter()
             job(threads)
             seconds.setdefault((job.__name__, threads), []).append(time.perf_counter() - start)

@@ -1,6 +1,8 @@
 """The `rsretrieval` command. Each subcommand is `command` in the module `_<name>`."""
 
+import atexit
 import difflib
+import gc
 import importlib
 
 import click
@@ -62,6 +64,9 @@ class _LazyGroup(click.Group):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> None:
+        # Python's last sweep through all imported objects would add a fifth to a search's time.
+        atexit.unregister(gc.freeze)
+        atexit.register(gc.freeze)
         with notices_on_stderr(), failures_in_one_line():
             super().invoke(ctx)
 
