@@ -25,6 +25,7 @@ cdef extern from *:
 cdef enum:
     MOST_THREADS = 4096
     MOST_TOGETHER = 32
+    USUAL_TURN = 8
     TURN_VALUES = 1 << 29  # values scanned in one turn, which Ctrl-C has to wait for
     SIGNALS_EVERY = 50  # milliseconds; each look needs the GIL, which a busy thread may hold
 
@@ -91,8 +92,8 @@ cdef size_t turn_size(const Batch *batch, size_t threads) noexcept:
     if filter == NULL:
         filter = &batch.index.everything
     cdef size_t scanned = filter.added + (filter.stored if batch.options.exact else 0)
-    if not scanned:
-        return 1
+    if not scanned:  # a few at a time, so that threads rarely write to one cache line
+        return max(<size_t>1, min(<size_t>USUAL_TURN, batch.queries.count // (32 * threads)))
     cdef size_t most = TURN_VALUES // (scanned * max(batch.index.space.dimension, <size_t>64))
     return max(<size_t>1, min(most, <size_t>MOST_TOGETHER, (batch.queries.count + threads - 1) // threads))
 
