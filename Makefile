@@ -9,7 +9,9 @@ CORE := $(shell find rsretrieval/index -name '*.pyx' -o -name '*.pxd' -o -name '
 demo: $(VENV)/.demo
 	$(BIN)/rsretrieval demo
 
+# The tests start hundreds of processes, which must not each compile the package.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q rsretrieval
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.test
