@@ -56,26 +56,27 @@ class Learned(NamedTuple):
 def learn_map(features: Features, metric: str | None, scratch: Path) -> Learned | None:
     """None if the map does not help on held-out labels. Without a `metric`, the better is taken."""
     vectors, labels, images = _sample(features, scratch)
-    images = _groups_to_hold_out(labels, images)
+    groups = _groups_to_hold_out(labels, images)
     points = _unit(vectors) if metric == "cosine" else vectors
     centred = points - points.mean(axis=0, dtype=np.float64).astype(np.float32)
     centred /= np.linalg.norm(centred) / len(centred) ** 0.5 or 1
     known = labels != _UNKNOWN
     kept = _KEPT if 4 * np.count_nonzero(~known) >= len(labels) else _KEPT_BLIND
-    folds, labels = _folds(labels, images), _with_new_kinds(centred, labels)
+    folds, labels = _folds(labels, groups), _with_new_kinds(centred, labels)
 
     # Whether each held-out scene's nearest held-out scenes have its label, best first.
     depth = int(np.clip(np.median(np.bincount(labels[known])) // (2 * _FOLDS), 1, _HITS))
     depth = min(depth, *map(len, folds))
     metrics = [metric] if metric else ["euclidean", "cosine"]
-    plain, mapped = [], []
+    plain, mapped, scored = [], [], []
     for held in folds:
         hidden, taken = labels.copy(), np.ones(len(labels), bool)
         hidden[held] = _UNKNOWN
         taken[held] = len(labels) == len(features)  # guessed at only if all unlabelled ones are
         axes, gains = _fit(centred[taken], hidden[taken], kept)
         compared = held[:_MOST_COMPARED]
-        own, right, sources = points[compared], labels[compared], images[compared]
+        own, right, sources = points[compared], labels[compared], groups[compared]
+        scored.append(sources)
         stretched = own + (own @ axes.T * (gains - 1)) @ axes
         plain.append(_relevance(own, right, sources, metrics[0], depth))
         mapped.append([_relevance(stretched, right, sources, name, depth) for name in metrics])
@@ -83,9 +84,8 @@ def learn_map(features: Features, metric: str | None, scratch: Path) -> Learned 
     best = int(candidates.mean(axis=(1, 2)).argmax())
     changes = candidates[best].mean(axis=1) - before.mean(axis=1)
     # The tiles of one image are one piece of evidence.
-    scored = np.concatenate([images[held[:_MOST_COMPARED]] for held in folds])
-    _, scored, tiles = np.unique(scored, return_inverse=True, return_counts=True)
-    changes = np.bincount(scored, changes) / tiles
+    _, group, tiles = np.unique(np.concatenate(scored), return_inverse=True, return_counts=True)
+    changes = np.bincount(group, changes) / tiles
     clear = changes.mean() > 2.5 * changes.std() / len(changes) ** 0.5
 
     # Held-out scenes are sparse, so their first k hits lie as far off as ten in the whole index.

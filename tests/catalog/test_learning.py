@@ -143,6 +143,7 @@ def test_lists_of_labels_are_named_as_the_cause(tmp_path):
     [
         (KIND < 0, "no labels"),
         (KIND == 3, "only one label"),
+        (np.arange(ROWS) < 20, "too few"),
         ((KIND == 3) | (np.arange(ROWS) == 5), "'kind 5', has 1 scene"),
     ],
 )

@@ -80,6 +80,9 @@ def _check_vrt(path: str, depth: int, seen: set[str]) -> None:
         if band.get("subClass") == "VRTRawRasterBand"
         for child in band.findall("SourceFilename")
     }
+    real = os.path.realpath(path)
+    # GDAL follows a link to the VRT before it looks beside it.
+    spellings = {path, real} if os.path.islink(path) else {path}  # noqa: PTH114
     for element in root.iter():
         tag, text = element.tag.rpartition("}")[2], (element.text or "").strip()
         attributes = {key.lower(): value for key, value in element.attrib.items()}
@@ -94,14 +97,13 @@ def _check_vrt(path: str, depth: int, seen: set[str]) -> None:
         for name in names:
             files.check_access(name)
             # Whether a name is relative to the VRT can be spelt in many ways, so try each.
-            for place in {name, _beside(path, name), _beside(os.path.realpath(path), name)}:
-                if element not in raw or not _may_be_raw(place, path):
+            for place in {name, *(_beside(vrt, name) for vrt in spellings)}:
+                if element not in raw or not _may_be_raw(place, Path(real).parent):
                     _check_source(place, path, depth, seen)
 
 
-def _may_be_raw(name: str, vrt: str) -> bool:
+def _may_be_raw(name: str, folder: Path) -> bool:
     """A raw band shows any file's bytes, so an index gets only those in the VRT's own folder."""
-    folder = Path(os.path.realpath(vrt)).parent
     return not files.is_distrusted() or Path(os.path.realpath(name)).is_relative_to(folder)
 
 
